@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from . import _layer
 from ._arrays import as_float64
+from ._autodiff import layer
 from ._engine.options import check_options
 from ._kernels.job import CORE_AXES
 
@@ -20,12 +20,12 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from . import _jax_host as _host
+from ._autodiff import jax_host as _host
 
 __all__ = ["Result", "solve"]
 
 
-class Result(_layer.LayerResult[jax.Array]):
+class Result(layer.LayerResult[jax.Array]):
     """A `batchqp.Result` that is a pytree of JAX arrays. `x` and `objective` are differentiable."""
 
     @staticmethod
@@ -33,7 +33,7 @@ class Result(_layer.LayerResult[jax.Array]):
         return np.asarray(_widened(value))
 
 
-jax.tree_util.register_dataclass(Result, data_fields=_layer.FIELDS, meta_fields=())
+jax.tree_util.register_dataclass(Result, data_fields=layer.FIELDS, meta_fields=())
 
 
 def solve(
@@ -77,15 +77,15 @@ def solve(
     """
     options = check_options(method, tol, max_iter, time_limit, threads, progress)
     arguments = (P, q, G, h, A, b, lb, ub, h_lower, soft, soft_quadratic)
-    operands = _layer.operands_of(arguments, warm_start, _is_array, jnp.asarray)
+    operands = layer.operands_of(arguments, warm_start, _is_array, jnp.asarray)
     given = [v for name, (v, _) in operands.items() if name in CORE_AXES and _is_array(v)]
     floats = [array for array in given if jnp.issubdtype(array.dtype, jnp.floating)]
     dtype = jnp.result_type(float, *floats)
-    forward = _host.Forward(_layer.Call(tuple(operands), options), jnp.promote_types(dtype, "f4"))
+    forward = _host.Forward(layer.Call(tuple(operands), options), jnp.promote_types(dtype, "f4"))
     arrays = (_widened(_as_array(*operand)) for operand in operands.values())
-    fields = zip(_layer.FIELDS, _solve.bind(*arrays, forward=forward), strict=False)
+    fields = zip(layer.FIELDS, _solve.bind(*arrays, forward=forward), strict=False)
     return Result(
-        *(value if name in _layer.COUNTS else value.astype(dtype) for name, value in fields)
+        *(value if name in layer.COUNTS else value.astype(dtype) for name, value in fields)
     )
 
 
@@ -128,7 +128,7 @@ def _linearised(operands: Any, tangents: Any, *, forward: _host.Forward) -> tupl
     moving = {name: t for name, t in pairs if name in CORE_AXES and type(t) is not ad.Zero}
     changes = [ad.Zero(jax.typeof(output).to_tangent_aval()) for output in outputs]
     if moving:
-        saved = (*operands, outputs[_layer.FIELDS.index("status")], *outputs[len(_layer.FIELDS) :])
+        saved = (*operands, outputs[layer.FIELDS.index("status")], *outputs[len(layer.FIELDS) :])
         changes[:2] = _tangent.bind(*saved, *moving.values(), forward=forward, wanted=(*moving,))
     return outputs, changes
 
@@ -141,12 +141,12 @@ def _transposed(
     upstream: Any, *operands: Any, forward: _host.Forward, wanted: tuple[str, ...]
 ) -> Any:
     saved, tangents = operands[: -len(wanted)], operands[-len(wanted) :]
-    pairs = zip(_layer.UPSTREAM, upstream, strict=True)
+    pairs = zip(layer.UPSTREAM, upstream, strict=True)
     given = {name: value for name, value in pairs if type(value) is not ad.Zero}
     if not given:
         return [None] * len(operands)
     call = forward.call
-    backward = _layer.Backward(call, tuple(given), wanted)
+    backward = layer.Backward(call, tuple(given), wanted)
     like = [saved[call.names.index(name)] for name in wanted]
     found = _host.call_host(_host.Backward(backward), like, *saved, *given.values())
     return [None] * len(saved) + [

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from . import _layer
 from ._arrays import as_array, as_float64
+from ._autodiff import layer
 from ._engine.options import check_options
 from ._kernels.job import CORE_AXES
 
@@ -20,7 +20,7 @@ except ModuleNotFoundError as error:
 __all__ = ["Result", "solve"]
 
 
-class Result(_layer.LayerResult[torch.Tensor]):
+class Result(layer.LayerResult[torch.Tensor]):
     """A `batchqp.Result` whose attributes are tensors. `x` and `objective` are differentiable."""
 
     @staticmethod
@@ -74,15 +74,15 @@ def solve(
 
 def _solve(arguments: tuple[Any, ...], warm_start: Any, options: tuple[Any, ...]) -> Result:
     checked = check_options(*options)
-    operands = _layer.operands_of(arguments, warm_start, torch.is_tensor, _stack)
+    operands = layer.operands_of(arguments, warm_start, torch.is_tensor, _stack)
     given = [v for name, (v, _) in operands.items() if name in CORE_AXES and torch.is_tensor(v)]
     dtype, device = _dtype_of(given), max(given, key=torch.numel).device if given else "cpu"
-    call = _layer.Call(tuple(operands), checked)
+    call = layer.Call(tuple(operands), checked)
     outputs = _Solve.apply(
         call, *(_as_tensor(name, *operand) for name, operand in operands.items())
     )
     fields = {}
-    for name, value in zip(_layer.FIELDS, outputs, strict=True):
+    for name, value in zip(layer.FIELDS, outputs, strict=True):
         # x is copied so that the caller may edit it in place: the backward pass needs the original.
         wanted = dtype if value.is_floating_point() else value.dtype
         fields[name] = value.to(device, wanted, copy=name == "x")
@@ -135,14 +135,14 @@ class _Solve(torch.autograd.Function):
     """From operands to the fields of a result, in float64."""
 
     @staticmethod
-    def forward(call: _layer.Call, *operands: torch.Tensor) -> tuple[torch.Tensor, ...]:
-        return tuple(map(_from_numpy, _layer.forward(call, _to_numpy(operands)).values()))
+    def forward(call: layer.Call, *operands: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        return tuple(map(_from_numpy, layer.forward(call, _to_numpy(operands)).values()))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[torch.Tensor, ...]) -> None:
-        fields = dict(zip(_layer.FIELDS, output, strict=True))
+        fields = dict(zip(layer.FIELDS, output, strict=True))
         ctx.call = inputs[0]
-        ctx.save_for_backward(*inputs[1:], *(fields[name] for name in ("status", *_layer.FOUND)))
+        ctx.save_for_backward(*inputs[1:], *(fields[name] for name in ("status", *layer.FOUND)))
         ctx.mark_non_differentiable(*output[2:])
         ctx.set_materialize_grads(False)
 
@@ -151,15 +151,15 @@ class _Solve(torch.autograd.Function):
         names, saved = ctx.call.names, ctx.saved_tensors
         needed = zip(names, ctx.needs_input_grad[1:], strict=True)
         wanted = tuple(name for name, is_needed in needed if is_needed)
-        given = {k: v for k, v in zip(_layer.UPSTREAM, upstream, strict=False) if v is not None}
+        given = {k: v for k, v in zip(layer.UPSTREAM, upstream, strict=False) if v is not None}
         if not wanted or not given:
             return (None,) * (1 + len(names))
-        backward = _layer.Backward(ctx.call, tuple(given), wanted)
+        backward = layer.Backward(ctx.call, tuple(given), wanted)
         found = _Backward.apply(backward, (), *saved, *given.values())
         return None, *map(dict(zip(wanted, found, strict=True)).get, names)
 
     @staticmethod
-    def vmap(info: Any, axes: tuple[Any, ...], call: _layer.Call, *operands: torch.Tensor) -> Any:
+    def vmap(info: Any, axes: tuple[Any, ...], call: layer.Call, *operands: torch.Tensor) -> Any:
         return _Solve.apply(call, *_with_mapped_axis(operands, axes[1:])), 0
 
 
@@ -167,7 +167,7 @@ class _Backward(torch.autograd.Function):
     """A function of its own, so that `vmap` can batch it and a second derivative is refused."""
 
     @staticmethod
-    def forward(backward: _layer.Backward, mapped: tuple[int, ...], *operands: torch.Tensor) -> Any:
+    def forward(backward: layer.Backward, mapped: tuple[int, ...], *operands: torch.Tensor) -> Any:
         """`mapped` is the shape that `vmap` has put in front, over which nothing is summed."""
         arrays, gradients = _to_numpy(operands), []
         for name in backward.wanted:

@@ -9,7 +9,7 @@ import pytest
 from truth import CORE_AXES, backwards, hessians, times, transposed_times
 
 import batchqp
-from batchqp import _layer
+from batchqp._autodiff import layer
 from batchqp._engine import backward
 from batchqp._engine.options import check_options
 
@@ -20,16 +20,16 @@ COUNT = 13  # not a whole number of blocks
 
 def gradients(problem, in_x, in_objective=None, **options):
     """The gradient of `in_x . x + in_objective . objective` in every array."""
-    arguments = [problem.get(name) for name in _layer.CORE_AXES]
-    operands = _layer.operands_of(arguments, None, lambda value: False, np.stack)
-    call = _layer.Call(tuple(operands), check_options(**options))
+    arguments = [problem.get(name) for name in layer.CORE_AXES]
+    operands = layer.operands_of(arguments, None, lambda value: False, np.stack)
+    call = layer.Call(tuple(operands), check_options(**options))
     arrays = [operand.value for operand in operands.values()]
-    fields = _layer.forward(call, arrays)
-    pairs = zip(_layer.UPSTREAM, (in_x, in_objective), strict=True)
+    fields = layer.forward(call, arrays)
+    pairs = zip(layer.UPSTREAM, (in_x, in_objective), strict=True)
     given = {name: value for name, value in pairs if value is not None}
-    backward_pass = _layer.Backward(call, tuple(given), call.names)
+    backward_pass = layer.Backward(call, tuple(given), call.names)
     found = [np.full(array.shape, np.nan, array.dtype) for array in arrays]
-    answer = [fields[name] for name in ("status", *_layer.FOUND)]
+    answer = [fields[name] for name in ("status", *layer.FOUND)]
     backward_pass.fill(found, [*arrays, *answer, *given.values()])
     return {k: g.reshape(np.shape(problem[k])) for k, g in zip(call.names, found, strict=True)}
 
@@ -247,7 +247,7 @@ def test_the_kernels_for_one_lane_and_for_a_fixed_size(count, monkeypatch):
     expected, result = gradients(problem, in_x), batchqp.solve(**problem)
     monkeypatch.setattr(backward, "_FEWEST", 1)  # otherwise only a large problem runs alone
     which = np.arange(count) % COUNT
-    inputs = problem | {f"found_{name}": getattr(result, name) for name in _layer.FOUND}
+    inputs = problem | {f"found_{name}": getattr(result, name) for name in layer.FOUND}
     inputs = {name: value[which] for name, value in (inputs | dict(upstream_x=in_x)).items()}
     found = {name: np.empty_like(inputs[name]) for name in problem}
     backward.fill_gradients(found, inputs, result.status[which], None)

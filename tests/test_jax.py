@@ -7,7 +7,8 @@ import pytest
 from test_backward import generic, gradients
 
 import batchqp
-from batchqp import Status, _layer
+from batchqp import Status
+from batchqp._autodiff import layer
 
 jax = pytest.importorskip("jax")
 jnp, solve = jax.numpy, batchqp.jax.solve
@@ -93,7 +94,7 @@ def test_vmap_is_one_call_and_sums_in_the_kernel(x64, monkeypatch):
     problem = generic(4, (5,), 4, 3, 1)
     shared = dict(P=problem.pop("P")[0], ub=problem.pop("ub")[0])
     expected = expected_gradients(problem | shared)
-    shapes, backward = [], _layer.Backward.fill
+    shapes, backward = [], layer.Backward.fill
 
     def recorded(self, gradients, operands):
         shapes.append(gradients[0].shape)
@@ -102,7 +103,7 @@ def test_vmap_is_one_call_and_sums_in_the_kernel(x64, monkeypatch):
     def mapped(shared, own):
         return jax.vmap(lambda own: total(own | shared))(own).sum()
 
-    monkeypatch.setattr(_layer.Backward, "fill", recorded)
+    monkeypatch.setattr(layer.Backward, "fill", recorded)
     for function in (mapped, jax.jit(mapped), jax.checkpoint(mapped)):
         by_shared, by_own = jax.grad(function, (0, 1))(shared, problem)
         assert_close(by_shared | by_own, expected)
@@ -141,7 +142,7 @@ def test_unsolved_problems_cannot_poison_a_shared_parameter():
 
 
 def test_the_callback_for_other_devices(x64, monkeypatch):
-    monkeypatch.setattr("batchqp._jax_host.buffer_callback", None)
+    monkeypatch.setattr("batchqp._autodiff.jax_host.buffer_callback", None)
     problem = generic(6, (5,), 4, 3, 1)
     function = jax.vmap(jax.grad(total))
     assert "pure_callback" in str(jax.make_jaxpr(function)(problem))

@@ -10,7 +10,8 @@ import pytest
 from test_backward import generic
 
 import batchqp
-from batchqp import Status, _layer
+from batchqp import Status
+from batchqp._autodiff import layer
 
 torch = pytest.importorskip("torch")
 solve = batchqp.torch.solve
@@ -104,8 +105,8 @@ def test_function_transforms(monkeypatch):
     P, q = (torch.tensor(generic(4, (5,), 3, 0, 0)[name]) for name in "Pq")
     grad, vmap = torch.func.grad, torch.func.vmap
     each = torch.stack([grad(loss)(P[0], row) for row in q])
-    calls, forward = [], _layer.forward
-    monkeypatch.setattr(_layer, "forward", lambda *args: calls.append(1) or forward(*args))
+    calls, forward = [], layer.forward
+    monkeypatch.setattr(layer, "forward", lambda *args: calls.append(1) or forward(*args))
     torch.testing.assert_close(vmap(grad(loss), (None, 1))(P[0], q.T), each)
     torch.testing.assert_close(grad(lambda P: vmap(loss, (None, 0))(P, q).sum())(P[0]), each.sum(0))
     torch.testing.assert_close(vmap(vmap(grad(loss), (None, 0)), (0, None))(P, q)[0], each)

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import _layer
+from . import layer
 
 try:
     from jax.experimental.buffer_callback import buffer_callback
@@ -25,18 +25,18 @@ class Forward:
     That is float64, which JAX may have switched off, so it travels as pairs of uint32.
     """
 
-    call: _layer.Call
+    call: layer.Call
     dtype: Any
 
     def outputs(self, *operands: Any) -> list[jax.core.ShapedArray]:
-        shapes = _layer.result_shapes(self.call, operands)
-        fields = [(shape, _layer.COUNTS.get(name, self.dtype)) for name, shape in shapes.items()]
-        found = [((*shapes[k][:-1], 2 * shapes[k][-1]), np.uint32) for k in _layer.FOUND]
+        shapes = layer.result_shapes(self.call, operands)
+        fields = [(shape, layer.COUNTS.get(name, self.dtype)) for name, shape in shapes.items()]
+        found = [((*shapes[k][:-1], 2 * shapes[k][-1]), np.uint32) for k in layer.FOUND]
         return [jax.core.ShapedArray(*kind) for kind in fields + found]
 
     def __call__(self, outputs: list[np.ndarray], *operands: np.ndarray) -> None:
-        fields = _layer.forward(self.call, operands)
-        found = [fields[name].view(np.uint32) for name in _layer.FOUND]
+        fields = layer.forward(self.call, operands)
+        found = [fields[name].view(np.uint32) for name in layer.FOUND]
         with np.errstate(over="ignore"):
             for output, value in zip(outputs, [*fields.values(), *found], strict=True):
                 output[...] = value
@@ -44,11 +44,11 @@ class Forward:
 
 @dataclasses.dataclass(frozen=True)
 class Backward:
-    backward: _layer.Backward
+    backward: layer.Backward
 
     def __call__(self, outputs: list[np.ndarray], *operands: np.ndarray) -> None:
         arrays, first = list(operands), len(self.backward.call.names) + 1
-        for k in range(first, first + len(_layer.FOUND)):
+        for k in range(first, first + len(layer.FOUND)):
             arrays[k] = np.ascontiguousarray(arrays[k]).view(np.float64)
         self.backward.fill(outputs, arrays)
 

@@ -10,13 +10,13 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from ._engine.options import Options
-from ._engine.run import Batch
-from ._kernels.job import CORE_AXES
-from ._problem import Problem
-from ._result import Result
-from ._solve import problem_from, starts_from
-from ._status import Status
+from .._engine.options import Options
+from .._engine.run import Batch
+from .._kernels.job import CORE_AXES
+from .._problem import Problem
+from .._result import Result
+from .._solve import problem_from, starts_from
+from .._status import Status
 
 Array = TypeVar("Array")
 
@@ -197,7 +197,7 @@ class Backward:
 
     def fill(self, gradients: Sequence[np.ndarray], operands: Sequence[np.ndarray]) -> None:
         """Each gradient is float32 or float64, and is summed over the batch axes that it lacks."""
-        from ._engine.backward import fill_gradients  # it imports Numba
+        from .._engine.backward import fill_gradients  # it imports Numba
 
         names = (*self.call.names, "status", *(f"found_{name}" for name in FOUND), *self.upstream)
         inputs = {k: v for k, v in zip(names, operands, strict=True) if not k.startswith("start_")}
