@@ -1,4 +1,4 @@
-""".npz and .mat files."""
+""".npz files."""
 
 import gzip
 import os
@@ -19,10 +19,14 @@ inf = np.inf
 FORMAT_1 = Path(__file__).parent / "data" / "format_1.npz"
 
 
-@pytest.fixture
-def arrays():
+def every_array():
     problem, _ = backwards(np.random.default_rng(0), 5, 3, 4, 2, True, True, shared="P")
     return problem | dict(soft=np.full(4, inf), soft_quadratic=np.arange(4.0))
+
+
+@pytest.fixture
+def arrays():
+    return every_array()
 
 
 @pytest.fixture
@@ -187,78 +191,3 @@ def test_wrong_writes(tmp_path, path, arrays):
     with pytest.raises(TypeError, match="expected a Problem"):
         batchqp.write(path, [1, 2])
     assert not list(tmp_path.iterdir())
-
-
-@pytest.fixture
-def read_mat(tmp_path):
-    io = pytest.importorskip("scipy.io")
-
-    def read_mat(variables, cut=None, **options):
-        io.savemat(path := tmp_path / "problem.mat", variables, **options)
-        path.write_bytes(path.read_bytes()[:cut])
-        return batchqp.read(path)
-
-    return read_mat
-
-
-@pytest.mark.parametrize(
-    "options", [{}, dict(oned_as="column"), dict(do_compression=True), dict(format="4")]
-)
-def test_mat_in_our_names(read_mat, arrays, options):
-    problem = read_mat(one(arrays, 0) | dict(r=3, title="ignored"), **options)
-    assert_holds(problem, one(arrays, 0))
-    assert problem.constant == 3
-
-
-def test_mat_batch_scalars_and_empties(read_mat, arrays):
-    assert_holds(read_mat(arrays), arrays)
-    problem = read_mat(dict(P=np.eye(2), q=[1, 2], G=[], h=[], A=[1, 1], b=1, lb=0, ub=[]))
-    assert_holds(problem, dict(P=np.eye(2), q=[1, 2], A=[[1, 1]], b=[1], lb=[0, 0]))
-    assert_holds(read_mat(dict(P=2, q=1, ub=3)), dict(P=[[2]], q=[1], ub=[3]))
-
-
-@pytest.mark.parametrize("P", [[[4, 1], [1, 2]], [[4, 1], [0, 2]]])
-def test_mat_from_osqp(read_mat, P):
-    sparse = pytest.importorskip("scipy.sparse").csc_matrix
-    rows, lower, upper = [[1, 1], [1, -1], [1, 0], [0, 1]], [1, -inf, 0, -2], [1, 3, 7, inf]
-    given = dict(P=sparse(P), q=np.uint8([1, 2]), r=-5, n=2, m=4)
-    problem = read_mat(given | dict(A=sparse(rows), l=lower, u=upper), oned_as="column")
-    expected = dict(P=[[4, 1], [1, 2]], q=[1, 2], A=[[1, 1]], b=[1])
-    expected |= dict(G=[[1, -1]], h_lower=[-inf], h=[3])
-    assert_holds(problem, expected | dict(lb=[0, -2], ub=[7, inf]))
-    assert problem.constant == -5
-    assert_holds(read_mat(given | dict(A=rows[:2], l=lower[:2], u=upper[:2])), expected)
-
-
-def test_mat_from_quadprog(read_mat):
-    shared = dict(H=[[2, 2], [0, 4]], f=[1, 2], Aeq=[1, -1], beq=0, lb=[0, 0], ub=[])
-    expected = dict(P=[[2, 1], [1, 4]], q=[1, 2], G=[[1, 1]], h=[5], A=[[1, -1]], b=[0], lb=[0, 0])
-    assert_holds(read_mat(shared | dict(A=[1, 1], b=5)), expected)
-    struct = shared | dict(Aineq=[1, 1], bineq=5, solver="quadprog")
-    assert_holds(read_mat(dict(problem=struct)), expected)
-    linear = read_mat(dict(f=[1, 2], A=[[1, 1]], b=5), oned_as="column")
-    assert_holds(linear, dict(P=np.zeros((2, 2)), q=[1, 2], G=[[1, 1]], h=[5]))
-
-
-def test_mat_errors(read_mat, tmp_path, monkeypatch):
-    cost = dict(P=np.eye(2), q=[1, 2])
-    huge = pytest.importorskip("scipy.sparse").identity(100_000, format="csc")
-    for variables, message in [
-        (dict(x=1), "neither q nor f. It holds: x"),
-        (dict(q=[1, 2]), "no P"),
-        (cost | dict(A=[1, 1], b=1, Aeq=[1, 0], beq=0), "mix conventions"),
-        (dict(H=np.eye(2), f=[1, 2, 3]), "q has shape.*f is q"),
-        (cost | dict(q=[1j, 2]), "complex"),
-        (cost | dict(P=huge), "100,000 variables"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            read_mat(variables)
-    for cut in (0, 50, 150, -3):
-        with pytest.raises(ValueError, match="truncated"):
-            read_mat(cost, cut)
-    (tmp_path / "new.mat").write_bytes(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM" + bytes(400))
-    with pytest.raises(ValueError, match="-v7"):
-        batchqp.read(tmp_path / "new.mat")
-    monkeypatch.setitem(sys.modules, "scipy", None)
-    with pytest.raises(ImportError, match=r"pip install 'batchqp\[mat\]'"):
-        batchqp.read(tmp_path / "new.mat")

@@ -113,6 +113,15 @@ SAME = {
     "no set names": edited("    RHS", "       ", "RNG", "   ", "BND", "   "),
     "card numbers": each_line(lambda line: f"{line:72}00000010" if line[0] == " " else line),
     "dollar comments": edited("DEMAND             5.0", "DEMAND             5.0   $ five wide"),
+    "dollar comments with no space": each_line(lambda line: line + " $see X1 2"),
+    "dollar comments on every line": each_line(lambda line: line + "\t$ note") + "$ end\n",
+    "dollar comments, fixed": each_line(lambda line: f"{line:62}$note").replace("X1 ", "X 1"),
+    "dollar names": edited("X1", "$1", "COST", "$COST", "BND", "$B", "ROWS", "OBJNAME $COST\nROWS"),
+    "dollar names and comments": edited("DEMAND", "$D", "5.0", "5.0 $five"),
+    "both triangles": edited(ONE_TRIANGLE, ONE_TRIANGLE + OTHER_TRIANGLE),
+    "both triangles in qsection": edited("QUADOBJ\n", "QSECTION COST\n" + OTHER_TRIANGLE),
+    "sense comment": "*SENSE:Minimize\n" + SAMPLE,
+    "comments that state no sense": "* sense: maximize, before negation\n" + SAMPLE,
     "exponents": edited("8.0", ".8D+1", "-1.5", "-15e-1", " 3.0", " +3."),
     "value after FR": edited("BND       X3", "BND       X3   0.0"),
     "huge bound": edited(" FR BND       X3", " LO BND X3 -1e30\n UP BND X3 Infinity"),
@@ -141,6 +150,13 @@ def test_any_name(read, name):
 def test_a_maximum_is_negated(read, sense):
     negated = {name: -np.array(EXPECTED[name]) for name in ("P", "q", "constant")}
     assert_holds(read(edited("ROWS", f"{sense}\nROWS")), EXPECTED | negated | dict(maximize=True))
+
+
+@pytest.mark.parametrize("comment", ["*SENSE:Maximize\n", "\ufeff* sense: MAX \r\n"])
+def test_pulp_states_the_sense_in_a_comment(read, comment):
+    assert_holds(read(comment + SAMPLE), dict(q=[1.5, 0, -4], constant=-7, maximize=True))
+    with pytest.warns(UserWarning, match="OBJSENSE is MIN, and overrules"):
+        assert_holds(read(comment + edited("ROWS", "OBJSENSE MIN\nROWS")), EXPECTED)
 
 
 def one_row(kind="L", sections=""):
@@ -201,7 +217,13 @@ def test_no_rows_and_no_cost(read):
         ("QUADOBJ", "SOS", "special ordered sets"),
         ("QUADOBJ", "LAZYCONS", "'LAZYCONS' is not a section"),
         ("QUADOBJ", "QMATRIX", "QMATRIX takes the whole matrix"),
-        (ONE_TRIANGLE, ONE_TRIANGLE + OTHER_TRIANGLE, "twice. QUADOBJ takes one triangle"),
+        (
+            ONE_TRIANGLE,
+            ONE_TRIANGLE + " X2 X1 3\n",
+            "both alike, but they differ for 'X1' and 'X2'",
+        ),
+        (ONE_TRIANGLE, ONE_TRIANGLE + OTHER_TRIANGLE + " X1 X3 1\n", "differ for 'X1' and 'X3'"),
+        (ONE_TRIANGLE, ONE_TRIANGLE * 2, "given twice"),
         ("NOTE               9.0", "COST               9.0", "'X1' and 'COST' is given twice"),
         ("BALANCE            0.5", "BUDGET             0.5", "two values for row 'BUDGET'"),
         ("RNG       DEMAND", "RNG       DEMON ", "line 18: 'DEMON' is not declared in ROWS"),

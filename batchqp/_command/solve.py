@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._engine.options import check_options
-from .._files import read
+from .._files import load
 from .._files.archive import check_target, save
 from .._problem import Problem
 from .._result import Result
@@ -26,7 +26,7 @@ def solve_file(path: str, output: str | None, **options: Any) -> bool:
         check_target(output)
         if os.path.exists(output) and os.path.samefile(path, output):
             raise ValueError(f"{output}: the result would overwrite the problem.")
-    problem = read(path)
+    problem, _, legend = load(path)
     result = solve(problem, progress=sys.stderr.isatty(), **options)
     objective = np.asarray(result.objective + problem.constant)
     if problem.maximize:
@@ -36,7 +36,10 @@ def solve_file(path: str, output: str | None, **options: Any) -> bool:
         save(output, arrays | dict(objective=objective, status=np.asarray(result.status, np.int8)))
     print(f"problem     {_describe(problem)}")
     print(*(_batch if problem.batch_shape else _single)(result, objective), sep="\n")
-    return bool(np.all(result.solved))
+    solved = bool(np.all(result.solved))
+    if legend and not solved:  # the explanation has the names of `solve`
+        print(f"In this file's terms, {legend}.")
+    return solved
 
 
 def _describe(problem: Problem) -> str:

@@ -3,14 +3,23 @@
 import contextlib
 import importlib
 import os
+import warnings
 import zlib
 from collections.abc import Iterator
 from typing import IO, Any
 
 from .._problem import Problem, as_problem
+from .reading import Reading
 
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\x00": "lzma"}
 _SIGNATURES = {b"PK\x03\x04": "npz", b"PK\x05\x06": "npz", b"MATLAB ": "mat"}
+#: What Octave's `save` writes, whatever the file is called, unless it is asked for MATLAB's format.
+_OCTAVE = {
+    b"# Created by Octave": "Octave's text format",
+    b"# name: ": "Octave's text format",
+    b"Octave-1-": "Octave's binary format",
+    b"\x89HDF": "HDF5",
+}
 
 
 def read(path: str | os.PathLike[str]) -> Problem:
@@ -36,14 +45,28 @@ def read(path: str | os.PathLike[str]) -> Problem:
         If it cannot be opened.
     ImportError
         If it is a .mat file and SciPy is missing.
+
+    Warns
+    -----
+    UserWarning
+        If the file may mean another problem: an array that could belong to it is left unread, or
+        there are two ways to read it.
     """
+    return load(path).problem
+
+
+def load(path: str | os.PathLike[str]) -> Reading:
+    """`read`, with the legend."""
     name = _path(path)
     try:
         with _decompressed(name) as file:
             reader = importlib.import_module(f"{__name__}.{_format(name, file)}")
-            return reader.read(file)
+            reading: Reading = reader.read(file)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{name}: {error}") from None
+    for doubt in reading.doubts:
+        warnings.warn(f"{name}: {doubt}", stacklevel=3)
+    return reading
 
 
 def write(path: str | os.PathLike[str], problem: Any) -> None:
@@ -73,7 +96,7 @@ def _path(path: Any) -> str:
 
 
 def _match(file: IO[bytes], table: dict[bytes, str]) -> str | None:
-    head = file.read(8)
+    head = file.read(max(map(len, table)))
     file.seek(0)
     return next((found for start, found in table.items() if head.startswith(start)), None)
 
@@ -96,6 +119,8 @@ def _decompressed(name: str) -> Iterator[IO[bytes]]:
 
 def _format(name: str, file: IO[bytes]) -> str:
     """The name speaks only for files with no signature: damaged ones, and MATLAB's version 4."""
+    if other := _match(file, _OCTAVE):
+        raise ValueError(f"{other} is not read. Save it with -v7, as in: save -v7 problem.mat")
     stem, suffix = os.path.splitext(name.lower())
     if suffix in (".gz", ".bz2", ".xz"):
         suffix = os.path.splitext(stem)[1]

@@ -1,5 +1,7 @@
-"""MATLAB .mat files, in batchqp's names, OSQP's or quadprog's. SciPy does the decoding."""
+"""MATLAB .mat files: which variables hold the problem. SciPy does the decoding."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import IO, Any
 
@@ -7,53 +9,49 @@ import numpy as np
 
 from .._arrays import as_array, check_size
 from .._kernels.job import CORE_AXES
-from .._problem import Problem
-from .npz import checked_constant
+from .assembly import completed, same
+from .namings import Entry, Naming, linear_cost, parts_named
+from .pages import arranged
+from .reading import Reading
 
-_MATRICES = ("P", "H", "G", "A", "Aineq", "Aeq")
-_QUADPROG = dict(
-    H="P", f="q", A="G", b="h", Aineq="G", bineq="h", Aeq="A", beq="b", lb="lb", ub="ub"
-)
-_OSQP = dict(P="P", q="q", A="G", l="h_lower", u="h", lb="lb", ub="ub")
-_OWN = {name: name for name in CORE_AXES}
-_NAMES = _OWN.keys() | _OSQP.keys() | _QUADPROG.keys()
+Entries = dict[str, Entry]
+
+_LOOSE = ""
+_USE_V7 = "Save it with -v7, as in: save -v7 problem.mat"
 
 
-def read(file: IO[bytes]) -> Problem:
-    variables = _variables(file)
-    given = {name: _dense(name, value) for name, value in variables.items() if name in _NAMES}
-    form = _form(given.keys(), [name for name in variables if not name.startswith("__")])
-    arrays = {form[name]: value for name, value in given.items() if value.size}
-    if len(arrays) < sum(value.size > 0 for value in given.values()):
-        raise ValueError("the file has inequalities both in A, b and in Aineq, bineq.")
-    try:
-        problem = Problem(**_with_zero_cost(arrays))
-    except ValueError as error:
-        renamed = ", ".join(f"{name} is {form[name]}" for name in given if form[name] != name)
-        raise ValueError(f"{error} This file's {renamed}." if renamed else str(error)) from None
-    if form is _OSQP:
-        problem = _from_osqp(problem)
-    elif form is _QUADPROG:  # quadprog takes the symmetric part
-        problem.P = (problem.P + problem.P.swapaxes(-1, -2)) / 2
-    if (constant := _dense("r", variables.get("r", 0.0))).size:
-        problem.constant = checked_constant("r", constant.squeeze(), problem)
-    return problem
+def read(file: IO[bytes]) -> Reading:
+    places = _places(_variables(file))
+    home, rivals = _home(places)
+    naming = Naming(places.pop(home))
+    beside = {
+        f"{place}.{name}" if place else name: entry
+        for place, entries in places.items()
+        for name, entry in entries.items()
+        if place or name != home
+    }
+    arrays = {part: naming.entries[name].load() for part, name in naming.arrays.items()}
+    problem, doubts = arranged(naming, arrays)
+    for name in naming.constants():  # a row, a column or pages
+        entry = naming.entries[name]
+        naming.entries[name] = entry._replace(load=functools.partial(_squeezed, entry))
+    reading = completed(naming, problem, beside)
+    return reading._replace(doubts=rivals + doubts + reading.doubts)
+
+
+def _squeezed(entry: Entry) -> np.ndarray:
+    return entry.load().squeeze()
 
 
 def _variables(file: IO[bytes]) -> dict[str, Any]:
-    """The file's variables, or the fields of the one struct that holds the problem."""
     try:
         from scipy import io
     except ImportError:
         raise ImportError("Reading .mat files needs SciPy: pip install 'batchqp[mat]'") from None
     for name, shape, _ in _decode(io.whosmat, file):
-        if name in _MATRICES and len(shape) > 1:
-            check_size(name, *shape[-2:])
-    variables = _decode(io.loadmat, file)
-    structs = [value for value in variables.values() if _is_problem_struct(value)]
-    if len(structs) == 1 and not {"q", "f"} & variables.keys():
-        return {name: structs[0][name].item() for name in structs[0].dtype.names}
-    return variables
+        if len(shape) == 2 and _is_matrix(name) and name != "Q":  # Q is often something else
+            check_size(name, *shape)
+    return {k: v for k, v in _decode(io.loadmat, file).items() if not k.startswith("__")}
 
 
 def _decode(function: Callable[..., Any], file: IO[bytes]) -> Any:
@@ -61,72 +59,75 @@ def _decode(function: Callable[..., Any], file: IO[bytes]) -> Any:
     try:
         return function(file)
     except NotImplementedError:
-        raise ValueError("version 7.3 files are HDF5, and not read. Save it with -v7.") from None
+        raise ValueError(f"version 7.3 files are HDF5, and not read. {_USE_V7}") from None
     except MemoryError:
         raise
     except Exception as error:  # SciPy has no one type for a broken file
-        raise ValueError(f"the file is truncated, damaged or not .mat: {error}") from None
+        raise ValueError(
+            f"the file is truncated, damaged or not a binary .mat file: {error}. {_USE_V7}"
+        ) from None
 
 
-def _is_problem_struct(value: Any) -> bool:
-    fields = value.dtype.names if isinstance(value, np.ndarray) and value.size == 1 else None
-    return bool({"q", "f"}.intersection(fields or ()))
+def _places(variables: dict[str, Any], place: str = _LOOSE) -> dict[str, Entries]:
+    """The loose variables, and the fields of each struct under its path."""
+    places: dict[str, Entries] = {place: {}}
+    for name, value in variables.items():
+        shape = np.shape(value)
+        numeric = hasattr(value, "dtype") and value.dtype.kind in "fiub"
+        load = functools.partial(_dense, name, value)
+        places[place][name] = Entry(shape, numeric, not math.prod(shape), load)
+        if type(value) is np.ndarray and value.dtype.names and value.size:
+            fields = {field: value[field].flat[0] for field in value.dtype.names}
+            path = f"{place}.{name}" if place else name
+            places |= _places(fields, path if value.size == 1 else f"{path}(1)")
+    return places
+
+
+def _home(places: dict[str, Entries]) -> tuple[str, list[str]]:
+    """The place that holds the problem, and a warning if another holds a different one."""
+    known = {
+        place: [entry for name, entry in entries.items() if parts_named(name) and not entry.absent]
+        for place, entries in places.items()
+        if linear_cost(entries) and "(" not in place
+    }
+    # A lone f is as likely the value of a cost, so it is the last choice.
+    rivals = [place for place in known if len(known[place]) > 1] or list(known)
+    if not rivals:
+        if arrays := [place for place, entries in places.items() if linear_cost(entries)]:
+            raise ValueError(
+                f"{arrays[0].partition('(')[0]} is an array of structs. Save one of them, or stack"
+                " a batch as pages."
+            )
+        return _LOOSE, []
+
+    def covers(place: str, other: str) -> bool:
+        return all(any(same(entry, own) for own in known[place]) for entry in known[other])
+
+    choices = [place for place in known if place.lower() == "problem"]
+    choices += [place for place in rivals if all(covers(place, k) for k in rivals if k != place)]
+    choices += [place for place in rivals if place == _LOOSE]
+    if not choices:
+        raise ValueError(
+            f"the structs {', '.join(rivals)} are different problems. Save one, or name it problem."
+        )
+    home = choices[0]
+    return home, [
+        f"the file holds several problems. That of {_title(home)} is read, and not that of"
+        f" {_title(other)}."
+        for other in rivals
+        if other != home and not covers(home, other)
+    ]
+
+
+def _title(place: str) -> str:
+    return f"the struct {place}" if place else "the loose variables"
+
+
+def _is_matrix(name: str) -> bool:
+    return any(CORE_AXES.get(part) == 2 for part in parts_named(name))
 
 
 def _dense(name: str, value: Any) -> np.ndarray:
-    """A float64 array. MATLAB has no vectors or scalars, so their extra axes are dropped."""
     if hasattr(value, "check_format"):  # `toarray` trusts the indices
         value.check_format()
-    array = as_array(name, value, 2 if name in _MATRICES else 1).astype(np.float64, order="C")
-    if name in _MATRICES or array.ndim != 2 or len(array) != 1:
-        return array
-    return array.squeeze()
-
-
-def _form(names: Any, held: list[str]) -> dict[str, str]:
-    """The one naming that covers every known name: with a mixture, some would go unread."""
-    if not names & {"q", "f"}:
-        raise ValueError(f"the file has neither q nor f. It holds: {', '.join(held) or 'nothing'}.")
-    for form in (_OWN, _OSQP, _QUADPROG):
-        if names <= form.keys():
-            if form is not _QUADPROG and "P" not in names:
-                raise ValueError("the file has q but no P. For a linear program, save P = [].")
-            return form
-    raise ValueError(
-        f"the names {', '.join(names)} mix conventions. Use P, q, G, h, A, b; or P, q, A, l, u;"
-        " or H, f, A, b, Aeq, beq."
-    )
-
-
-def _with_zero_cost(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-    """`[]` for a part of the cost means zero."""
-    if "P" in arrays:
-        return {"q": np.zeros(arrays["P"].shape[-1])} | arrays
-    if "q" not in arrays:
-        raise ValueError("the cost is empty.")
-    q = np.atleast_1d(arrays["q"])
-    n = q.shape[-1] if q.shape[-1] > 1 else len(q)
-    check_size("q", 0, n)
-    return {"P": np.zeros((n, n))} | arrays
-
-
-def _from_osqp(problem: Problem) -> Problem:
-    """Sort the rows of ``l <= Ax <= u`` into bounds, equalities and inequalities."""
-    arrays: dict[str, Any] = problem._arrays()
-    P, (n, m, _) = problem.P, problem._sizes
-    if not np.tril(P, -1).any():  # OSQP keeps only the upper triangle
-        arrays["P"] = P + np.triu(P, 1).swapaxes(-1, -2)
-    if not m:
-        return Problem(**arrays)
-    M = arrays.pop("G")
-    lower, upper = np.broadcast_arrays(arrays.pop("h_lower", -np.inf), arrays.pop("h", np.inf))
-    general = np.ones(m, bool)
-    if m >= n and not {"lb", "ub"} & arrays.keys() and (M[..., -n:, :] == np.eye(n)).all():
-        arrays |= dict(lb=lower[..., -n:].copy(), ub=upper[..., -n:].copy())
-        general[-n:] = False
-    equal = (lower == upper).reshape(-1, m).all(axis=0)
-    if (rows := general & equal).any():
-        arrays |= dict(A=M[..., rows, :], b=upper[..., rows])
-    if (rows := general & ~equal).any():
-        arrays |= dict(G=M[..., rows, :], h=upper[..., rows], h_lower=lower[..., rows])
-    return Problem(**arrays)
+    return as_array(name, value, 2 if _is_matrix(name) else 1).astype(np.float64, copy=False)

@@ -2,17 +2,22 @@
 
 import codecs
 import io
-import warnings
-from collections.abc import Callable
+import re
 from typing import IO
 
-from .._problem import Problem
-from .mps_model import SECTIONS, Model, quoted
+from .mps_model import SECTIONS, Model
+from .mps_tables import quoted
+from .reading import Reading
 
 #: The six fields of the fixed layout, and the gaps before them. Columns from 73 on number cards.
 _FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
 _GAPS = ((0, 1), (3, 4), (12, 14), (22, 24), (36, 39), (47, 49), (61, 72))
+#: Where a dollar is part of a name. At the start of the third or fifth field it begins a comment.
+_IN_NAMES = ((4, 12), (15, 22), (40, 47))
 _WITH_ARGUMENT = ("OBJSENSE", "OBJNAME", "QSECTION", "QCMATRIX", "CSECTION")
+#: PuLP states the sense only in this comment, and leaves the cost's signs as they are.
+_SENSE_COMMENT = re.compile(r"\*\s*SENSE\s*:\s*(MAX|MIN)(IMI[SZ]E)?", re.IGNORECASE)
+_LEGEND = "A is the E rows without a range and G the other constraints, in order from 0"
 _TRUNCATED = "the file is truncated: it ends without ENDATA."
 
 
@@ -22,21 +27,18 @@ class _LineError(ValueError):
         self.number = number
 
 
-def read(file: IO[bytes]) -> Problem:
+def read(file: IO[bytes]) -> Reading:
     """Nearly every fixed file is also a free one. The rest have spaces inside their names."""
     encoding, errors = _encoding(file.read(4)), []
     with io.TextIOWrapper(file, encoding, errors="surrogateescape") as text:
-        for split in (_split_free, _split_fixed):
+        for fixed in (False, True):
             text.seek(0)
             try:
-                model = _parse(text, split)
+                model = _parse(text, fixed)
             except _LineError as error:
                 errors.append(error)
                 continue
-            for section, name in model.ignored_sets:
-                message = f"{section} has several sets. Only the first is read, and not {name!r}."
-                warnings.warn(message, stacklevel=3)
-            return model.problem()
+            return Reading(model.problem(), model.doubts(), _LEGEND)
     raise max(errors, key=lambda error: error.number)  # the layout that got further is the file's
 
 
@@ -48,11 +50,15 @@ def _encoding(head: bytes) -> str:
     return "utf-8-sig"
 
 
-def _parse(text: IO[str], split: Callable[[str], list[str]]) -> Model:
+def _parse(text: IO[str], fixed: bool) -> Model:
     model, section, number = Model(), "", 0
     for number, line in enumerate(text, 1):
         words = line.rstrip("\x1a").split()  # DOS ends a file with this
+        if "$" in line:
+            words = _before_comment(words, section, model)
         if not words or line[0] == "*" or words[0] == "*":
+            if section in ("", "NAME") and (sense := _SENSE_COMMENT.fullmatch(line.strip())):
+                model.commented_sense = sense[1].upper()
             continue
         try:
             if _is_heading(line, words, section):
@@ -64,7 +70,7 @@ def _parse(text: IO[str], split: Callable[[str], list[str]]) -> Model:
                     " .mat either."
                 )
             elif section != "ENDATA":
-                model.add(section, split(line))
+                model.add(section, _split_fixed(line) if fixed else words)
         except ValueError as error:
             cut = section not in ("", "ENDATA") and not line.endswith("\n")
             raise _LineError(number, _TRUNCATED if cut else f"line {number}: {error}") from None
@@ -86,15 +92,21 @@ def _is_heading(line: str, words: list[str], section: str) -> bool:
     return len(words) == 1 and not indented and section not in ("", "ENDATA", "OBJSENSE", "OBJNAME")
 
 
-def _split_free(line: str) -> list[str]:
-    words = line.split()
-    return words[: words.index("$")] if "$" in words else words
+def _before_comment(words: list[str], section: str, model: Model) -> list[str]:
+    """A dollar begins a comment, except in a name: the line's own, or one that is declared."""
+    coded = section in ("ROWS", "BOUNDS") and len(words[0]) <= 2
+    own = 1 if coded or words[0].upper() == "OBJNAME" else 0
+    for k, word in enumerate(words):
+        if word == "$" or (word[0] == "$" and k > own and not model.declares(word)):
+            return words[:k]
+    return words
 
 
 def _split_fixed(line: str) -> list[str]:
-    for start in (14, 39):  # a name that starts with a dollar begins a comment
-        if line[start : start + 1] == "$":
-            line = line[:start]
+    for dollar in re.finditer(r"(?<=\s)\$", line):
+        if not any(start <= dollar.start() < end for start, end in _IN_NAMES):
+            line = line[: dollar.start()]
+            break
     if len(line.split()) == 1 or "'MARKER'" in line.upper():
         return line.split()
     if any(line[start:end].strip() for start, end in _GAPS):

@@ -1,7 +1,6 @@
 """What the sections of a QPS or MPS file mean. Nothing dense is built before the file has ended."""
 
 import math
-from array import array
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,6 +8,8 @@ import numpy as np
 from .._arrays import MAX_ROWS, MAX_VARIABLES
 from .._kernels.tolerances import INFINITE
 from .._problem import Problem
+from .mps_tables import Entries, Names, quoted
+from .reading import unsupported
 
 _QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
 _REFUSED = dict(
@@ -27,11 +28,6 @@ _DISCRETE = dict(
 _OPEN_BOUNDS = dict(FR=(-math.inf, math.inf), MI=(-math.inf, None), PL=(None, math.inf))
 
 
-def quoted(text: str) -> str:
-    text = " ".join(text.split())
-    return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
 def _number(text: str) -> float:
     try:
         value = float(text.upper().replace("D", "E"))  # Fortran writes 1.5D+02
@@ -42,69 +38,22 @@ def _number(text: str) -> float:
     return value
 
 
-def _unsupported(what: str) -> ValueError:
-    return ValueError(f"the file has {what}, but batchqp solves only continuous QPs and LPs.")
-
-
 def _too_large(limit: int, what: str) -> ValueError:
     return ValueError(
         f"the file is past the size limit of {limit:,} {what}. It needs a sparse solver."
     )
 
 
-class _Names(dict[str, int]):
-    """Positions by name. Letter case matters only between names that differ by nothing else."""
-
-    def __init__(self, section: str) -> None:
-        self._section = section
-        self._folded: dict[str, int | None] = {}
-
-    def add(self, name: str) -> None:
-        self._folded[name.lower()] = None if name.lower() in self._folded else len(self)
-        self[name] = len(self)
-
-    def find(self, name: str) -> int | None:
-        return self.get(name, self._folded.get(name.lower()))
-
-    def __missing__(self, name: str) -> int:
-        if (position := self.find(name)) is None:
-            raise ValueError(f"{quoted(name)} is not declared in {self._section}.")
-        return position
-
-
-class _Entries:
-    """A sparse matrix as it is read."""
-
-    def __init__(self) -> None:
-        self._rows, self._columns, self._values = array("q"), array("q"), array("d")
-
-    def add(self, row: int, column: int, value: float) -> None:
-        self._rows.append(row)
-        self._columns.append(column)
-        self._values.append(value)
-
-    def dense(self, rows: _Names, columns: _Names, advice: str = "") -> np.ndarray:
-        """Readers disagree on whether a repeated entry adds or replaces, so it is refused."""
-        places = np.array(self._rows) * len(columns) + np.array(self._columns)
-        distinct, counts = np.unique(places, return_counts=True)
-        if len(distinct) < len(places):
-            i, j = divmod(distinct[counts.argmax()], len(columns))
-            names = f"{list(columns)[j]!r} and {list(rows)[i]!r}"
-            raise ValueError(f"the entry for {names} is given twice.{advice}")
-        matrix = np.zeros((len(rows), len(columns)))
-        matrix.put(places, self._values)
-        return matrix
-
-
 class Model:
     """Takes a file's headings and data lines in order. Each raises `ValueError` if it is wrong."""
 
     def __init__(self) -> None:
-        self.ignored_sets: dict[tuple[str, str], None] = {}
-        self._rows, self._columns = _Names("ROWS"), _Names("COLUMNS")
+        self.commented_sense = ""
+        self._ignored_sets: dict[tuple[str, str], None] = {}
+        self._rows, self._columns = Names("ROWS"), Names("COLUMNS")
         self._kinds: list[str] = []
-        self._constraints, self._maximize, self._objective_name = 0, False, ""
-        self._linear, self._quadratic, self._quadratic_section = _Entries(), _Entries(), ""
+        self._constraints, self._sense, self._objective_name = 0, "", ""
+        self._linear, self._quadratic, self._quadratic_section = Entries(), Entries(), ""
         self._sides: dict[str, dict[int, float]] = dict(RHS={}, RANGES={})
         self._lower: dict[int, float] = {}
         self._upper: dict[int, float] = {}
@@ -112,13 +61,13 @@ class Model:
 
     def begin(self, section: str, words: list[str]) -> None:
         if section in _REFUSED:
-            raise _unsupported(f"{_REFUSED[section]} ({section})")
+            raise unsupported(f"{_REFUSED[section]} ({section})")
         if section not in SECTIONS:
             raise ValueError(f"{quoted(section)} is not a section that batchqp knows.")
         if section == "ROWS" and self._columns:
             raise ValueError("a second problem starts here, but a file may hold only one.")
         if section == "QSECTION" and words and self._rows[" ".join(words)] != self._objective():
-            raise _unsupported("quadratic constraints (QSECTION)")
+            raise unsupported("quadratic constraints (QSECTION)")
         if section in _QUADRATIC:
             if self._quadratic_section:
                 raise ValueError(f"{self._quadratic_section} has given the quadratic cost already.")
@@ -135,8 +84,7 @@ class Model:
             self._add_row(fields)
         elif section in _QUADRATIC:
             for j, value in _pairs(fields, 1, self._columns):
-                i = self._columns[fields[0]]
-                self._quadratic.add(*((i, j) if section == "QMATRIX" or i > j else (j, i)), value)
+                self._quadratic.add(self._columns[fields[0]], j, value)
         elif section in self._sides:
             self._add_sides(section, fields)
         elif section == "BOUNDS":
@@ -148,10 +96,22 @@ class Model:
         else:
             raise ValueError(f"expected ROWS, but found {quoted(' '.join(fields))}.")
 
+    def declares(self, name: str) -> bool:
+        return self._rows.find(name) is not None or self._columns.find(name) is not None
+
+    def doubts(self) -> list[str]:
+        doubts = [
+            f"{section} has several sets. Only the first is read, and not {name!r}."
+            for section, name in self._ignored_sets
+        ]
+        if {self._sense, self.commented_sense} == {"MIN", "MAX"}:
+            doubts.append(f"OBJSENSE is {self._sense}, and overrules the *SENSE comment.")
+        return doubts
+
     def _set_sense(self, word: str) -> None:
         if word.upper() not in ("MIN", "MAX", "MINIMIZE", "MAXIMIZE", "MINIMISE", "MAXIMISE"):
             raise ValueError(f"OBJSENSE is {quoted(word)}, but must be MIN or MAX.")
-        self._maximize = word.upper().startswith("MAX")
+        self._sense = word.upper()[:3]
 
     def _add_row(self, fields: list[str]) -> None:
         if len(fields) != 2 or (kind := fields[0].upper()) not in ("N", "L", "G", "E"):
@@ -167,7 +127,7 @@ class Model:
 
     def _add_column(self, fields: list[str]) -> None:
         if (marker := fields[-1].strip("'\"").upper()) in ("INTORG", "INTEND"):
-            raise _unsupported(f"integer variables (marker {marker})")
+            raise unsupported(f"integer variables (marker {marker})")
         if fields[0] not in self._columns:
             if len(self._columns) == MAX_VARIABLES:
                 raise _too_large(MAX_VARIABLES, "variables")
@@ -186,7 +146,7 @@ class Model:
 
     def _add_bound(self, kind: str, fields: list[str]) -> None:
         if kind in _DISCRETE:
-            raise _unsupported(f"{_DISCRETE[kind]} variables (bound type {kind})")
+            raise unsupported(f"{_DISCRETE[kind]} variables (bound type {kind})")
         if kind not in ("LO", "UP", "FX", *_OPEN_BOUNDS):
             raise ValueError(f"the bound type {quoted(kind)} is not LO, UP, FX, FR, MI or PL.")
         if kind in _OPEN_BOUNDS and not self._ends_with_value(fields):
@@ -213,7 +173,7 @@ class Model:
     def _is_first_set(self, section: str, name: str) -> bool:
         first = self._first_sets.setdefault(section, name.lower()) == name.lower()
         if not first:
-            self.ignored_sets[section, name] = None
+            self._ignored_sets[section, name] = None
         return first
 
     def _objective(self) -> int | None:
@@ -228,7 +188,8 @@ class Model:
         if not (n := len(self._columns)):
             raise ValueError("the file has no variables: COLUMNS is missing or empty.")
         M, cost = self._linear.dense(self._rows, self._columns), self._objective()
-        sign = -1.0 if self._maximize else 1.0
+        maximize = (self._sense or self.commented_sense) == "MAX"
+        sign = -1.0 if maximize else 1.0
         q = np.zeros(n) if cost is None else M[cost]
         arrays = dict(P=sign * self._cost_matrix() + 0.0, q=sign * q + 0.0, **self._bounds())
         lower, upper = self._row_limits()
@@ -243,15 +204,21 @@ class Model:
         problem = Problem(**arrays)
         # The cost's right-hand side is its constant, moved across the equals sign.
         problem.constant = 0.0 if cost is None else 0.0 - sign * self._sides["RHS"].get(cost, 0.0)
-        problem.maximize = self._maximize
+        problem.maximize = maximize
         return problem
 
     def _cost_matrix(self) -> np.ndarray:
-        if (section := self._quadratic_section) != "QMATRIX":
-            advice = f" {section} takes one triangle: for the whole matrix, call it QMATRIX."
-            triangle = self._quadratic.dense(self._columns, self._columns, advice)
-            return triangle + np.tril(triangle, -1).T
         P = self._quadratic.dense(self._columns, self._columns)
+        if (section := self._quadratic_section) != "QMATRIX":
+            if not ((P != 0) & (P.T != 0) & ~np.eye(len(P), dtype=bool)).any():
+                return np.where(P != 0, P, P.T)
+            if (P != P.T).any():  # readers disagree on whether the two add up
+                first, second = (list(self._columns)[k] for k in np.argwhere(P != P.T)[0])
+                raise ValueError(
+                    f"some entries are given twice. {section} takes one triangle, or both alike,"
+                    f" but they differ for {first!r} and {second!r}."
+                )
+            return P
         if np.tril(P, -1).any() != np.triu(P, 1).any():
             raise ValueError("QMATRIX takes the whole matrix: for one triangle, call it QUADOBJ.")
         return (P + P.T) / 2
@@ -276,7 +243,7 @@ class Model:
         return _limits(lower), _limits(upper)
 
 
-def _pairs(fields: list[str], skip: int, names: _Names) -> Iterator[tuple[int, float]]:
+def _pairs(fields: list[str], skip: int, names: Names) -> Iterator[tuple[int, float]]:
     """The names and values of a line, after its first `skip` fields."""
     if len(fields) == skip or (len(fields) - skip) % 2:
         raise ValueError(f"a name or a value is missing from {quoted(' '.join(fields))}.")

@@ -1,23 +1,26 @@
 """The .npz format of docs/files.md. Whatever a release has written must stay readable."""
 
+import functools
 import math
 import zipfile
 import zlib
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
 
-from .._arrays import as_array, broadcasts_to
 from .._engine.inputs import broadcast
 from .._kernels.job import CORE_AXES
 from .._problem import Problem
 from .archive import save
+from .assembly import checked, checked_constant, completed
+from .namings import Entry, Naming
+from .reading import Reading
 
 VERSION = 1
 
 _SHAPES = {name: f"{name}_shape" for name in CORE_AXES}
-_ENTRIES = (*CORE_AXES, *_SHAPES.values(), "r", "maximize")
+_BOOKKEEPING = ("format_version", "maximize", *_SHAPES.values())
 #: What `zipfile` raises on a broken archive. RuntimeError is for encryption and unknown methods.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
 
@@ -33,33 +36,34 @@ def write(path: str, problem: Problem) -> None:
     save(path, entries)
 
 
-def read(file: IO[bytes]) -> Problem:
+def read(file: IO[bytes]) -> Reading:
     try:
         with zipfile.ZipFile(file) as archive:
-            entries = _entries(archive)
+            return _read(archive)
     except _DAMAGE as error:
         raise ValueError(f"the file is truncated, damaged or not .npz: {error}.") from None
-    arrays = {name: entries[name] for name in CORE_AXES if name in entries}
-    for name, shape in _SHAPES.items():
-        if name in arrays and shape in entries:
-            arrays[name] = broadcast(arrays[name], tuple(entries[shape].tolist()))
-    problem = Problem(**arrays)
-    problem.constant = checked_constant("r", entries.get("r", 0.0), problem)
-    problem.maximize = bool(entries.get("maximize", False))
-    return problem
 
 
-def checked_constant(name: str, value: Any, problem: Problem) -> Any:
-    """A float, or an array with one for each problem."""
-    constant = np.asarray(as_array(name, value), np.float64)
-    if constant.size == 1:
-        return constant.item()
-    if not broadcasts_to(constant.shape, problem.batch_shape):
-        raise ValueError(
-            f"{name} has shape {constant.shape}, but must be a number or have the batch's shape,"
-            f" {problem.batch_shape}."
-        )
-    return constant
+def _read(archive: zipfile.ZipFile) -> Reading:
+    for member in archive.infolist():  # opening checks its name: a damaged one would go unread
+        archive.open(member).close()
+    held = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+    if "format_version" in held:
+        _check_version(_load(archive, "format_version"))
+    naming = Naming({name: _entry(archive, name) for name in held if name not in _BOOKKEEPING})
+    names = naming.arrays
+    # Sizes are checked before anything is loaded.
+    checked(naming, {k: np.broadcast_to(0.0, _shape(archive, name)) for k, name in names.items()})
+    arrays = {part: _load(archive, name) for part, name in names.items()}
+    for part, name in names.items():
+        if _SHAPES.get(name) in held:
+            arrays[part] = broadcast(arrays[part], tuple(_load(archive, _SHAPES[name]).tolist()))
+    reading = completed(naming, checked(naming, arrays), {})
+    reading.problem.maximize = "maximize" in held and bool(_load(archive, "maximize"))
+    for name, entry in naming.entries.items():
+        if not entry.numeric and _is_pickled_sparse(archive, name):
+            reading.doubts.append(f"{name} is a pickled sparse matrix, left unread. Save it dense.")
+    return reading
 
 
 def _without_repeats(array: np.ndarray, core_axes: int) -> np.ndarray:
@@ -69,23 +73,21 @@ def _without_repeats(array: np.ndarray, core_axes: int) -> np.ndarray:
     return array[tuple(slice(None if stride else 1) for stride in array.strides[:-core_axes])]
 
 
-def _entries(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
-    """The entries that belong to the format. Their sizes are checked before any is loaded."""
-    for member in archive.infolist():  # opening checks its name: a damaged one would go unread
-        archive.open(member).close()
-    held = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
-    if "format_version" in held:
-        _check_version(_load(archive, "format_version"))
-    if missing := [name for name in "Pq" if name not in held]:
-        raise ValueError(
-            f"the file has no {' and no '.join(missing)}. It holds: {', '.join(held) or 'nothing'}."
-        )
-    wanted = [name for name in _ENTRIES if name in held]
-    outline: dict[str, Any] = {
-        name: np.broadcast_to(0.0, _shape(archive, name)) for name in wanted if name in CORE_AXES
-    }
-    Problem(**outline)
-    return {name: _load(archive, name) for name in wanted}
+def _entry(archive: zipfile.ZipFile, name: str) -> Entry:
+    load = functools.partial(_load, archive, name)
+    if name in CORE_AXES:  # these mean what they do in `solve`, empty or not
+        _shape(archive, name)
+    try:
+        shape, dtype = _header(archive, name)
+    except ValueError:  # it is raised again if the entry is needed
+        return Entry((), False, False, load)
+    return Entry(shape, dtype.kind in "fiub", 0 in shape and name not in CORE_AXES, load)
+
+
+def _is_pickled_sparse(archive: zipfile.ZipFile, name: str) -> bool:
+    """`np.savez` pickles a sparse matrix. Its shape is hidden, but its class is named early on."""
+    with archive.open(f"{name}.npy") as entry:
+        return b"scipy.sparse" in entry.read(1024)
 
 
 def _check_version(version: np.ndarray) -> None:
@@ -98,15 +100,20 @@ def _check_version(version: np.ndarray) -> None:
         )
 
 
-def _shape(archive: zipfile.ZipFile, name: str) -> tuple[int, ...]:
-    """An entry's shape from its header, once it is known to be safe to load."""
+def _header(archive: zipfile.ZipFile, name: str) -> tuple[tuple[int, ...], np.dtype]:
     with archive.open(f"{name}.npy") as entry:
         short = npy.read_magic(entry) == (1, 0)
         shape, _, dtype = (npy.read_array_header_1_0 if short else npy.read_array_header_2_0)(entry)
+    return shape, dtype
+
+
+def _shape(archive: zipfile.ZipFile, name: str) -> tuple[int, ...]:
+    """An entry's shape, once it is known to be safe to load."""
+    shape, dtype = _header(archive, name)
     if dtype.hasobject:
         raise ValueError(
             f"{name} holds pickled objects, which are never loaded. Save dense arrays of numbers,"
-            " and leave out those that are None."
+            " with inf for a missing limit, and leave out those that are None."
         )
     if math.prod(shape) * dtype.itemsize > archive.getinfo(f"{name}.npy").file_size:
         raise ValueError(f"{name} is truncated: it has too few numbers for its shape, {shape}.")
