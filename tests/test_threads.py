@@ -2,8 +2,12 @@
 
 import _thread
 import multiprocessing
+import os
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,11 +15,15 @@ from truth import assert_solved, backwards
 
 import batchqp
 from batchqp._engine import sweep, threads
+from batchqp._engine.threads import _quotas
 
 
 @pytest.fixture(autouse=True)
 def many_cores(monkeypatch):
     monkeypatch.setattr(threads, "available_cores", lambda: 5)
+    monkeypatch.setattr(threads, "_quotas", list)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
 
 
 def large(seed=0, **kind):
@@ -47,6 +55,57 @@ def test_threads_limits_the_helpers(monkeypatch):
     started.clear()
     batchqp.solve(np.eye(8), problem["q"][:16], lb=0)
     assert not started
+
+
+@pytest.mark.parametrize(
+    "omp, numba, default",
+    [("1", "", 1), ("", "2", 2), ("3", "2", 2), (" 3,1", "4", 3), ("64", "", 5), ("0", "all", 5)],
+)
+def test_the_environment_sets_only_the_default(monkeypatch, omp, numba, default):
+    monkeypatch.setenv("OMP_NUM_THREADS", omp)
+    monkeypatch.setenv("NUMBA_NUM_THREADS", numba)
+    assert [threads.most_threads(asked) for asked in (None, 1, 4, 9)] == [default, 1, 4, 5]
+
+
+def version_1(quota):
+    return {"cpu/cpu.cfs_quota_us": f"{quota}\n", "cpu/cpu.cfs_period_us": "100000\n"}
+
+
+@pytest.mark.parametrize(
+    "groups, files, default",
+    [
+        ("0::/", {"cpu.max": "150000 100000\n"}, 2),
+        ("0::/", {"cpu.max": "max 100000\n"}, 5),
+        ("0::/pod/box", {"pod/cpu.max": "300 100", "pod/box/cpu.max": "400 100"}, 3),
+        ("3:cpuset:/\n2:cpu,cpuacct:/docker/hidden\n0::/", version_1(20000), 1),
+        ("2:cpu:/", version_1(-1), 5),
+        ("", {}, 5),
+    ],
+)
+def test_a_cpu_quota_sets_only_the_default(monkeypatch, tmp_path, groups, files, default):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | {"proc/self/cgroup": groups}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(threads, "_quotas", lambda: _quotas(str(tmp_path)))
+    assert (threads.most_threads(None), threads.most_threads(4)) == (default, 4)
+
+
+UNDER_GEVENT = """
+from gevent import monkey
+monkey.patch_all()
+import os, threading
+from batchqp._engine import threads
+before, done = os.sched_getaffinity(0), threading.Event()
+threads.start(done.set, True)
+assert done.wait(60) and os.sched_getaffinity(0) == before
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="no affinity")
+def test_the_callers_affinity_is_kept_under_gevent():
+    pytest.importorskip("gevent")
+    subprocess.run([sys.executable, "-c", UNDER_GEVENT], cwd=Path(__file__).parents[1], check=True)
 
 
 def test_calls_from_several_threads_at_once():

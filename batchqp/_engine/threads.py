@@ -2,6 +2,8 @@
 
 import contextlib
 import ctypes
+import functools
+import itertools
 import os
 import queue
 import threading
@@ -20,6 +22,8 @@ class _Helper(threading.Thread):
         super().__init__(name="batchqp", daemon=True)
         self.tasks: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self.start()
+        # Under gevent or eventlet this is a greenlet, and its native id is its creator's.
+        self.own_id = None if self.native_id == threading.get_native_id() else self.native_id
 
     def run(self) -> None:
         while True:
@@ -37,6 +41,47 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
+def most_threads(asked: int | None) -> int:
+    """The most threads that a call may use. The environment and the quota set only the default."""
+    if asked:
+        return min(asked, available_cores())
+    limits = [available_cores(), *_quotas()]
+    for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
+        value = os.environ.get(name, "").partition(",")[0].strip()  # OpenMP lists nested levels
+        if value.isdecimal():
+            limits.append(int(value))
+    return min(limit for limit in limits if limit > 0)
+
+
+@functools.cache
+def _quotas(root: str = "") -> list[int]:
+    """The CPU quotas of this process's control groups and their parents, in cores, rounded up."""
+    quotas, top = [], f"{root}/sys/fs/cgroup"
+    for line in _text(f"{root}/proc/self/cgroup").splitlines():
+        controllers, _, path = line.partition(":")[2].partition(":")
+        if not controllers:  # version 2
+            mount, files = top, ["cpu.max"]
+        elif "cpu" in controllers.split(","):
+            mount, files = f"{top}/cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+        else:
+            continue
+        # A container may see its own group as the topmost, whatever the path says.
+        for group in itertools.accumulate([mount, *filter(None, path.split("/"))], os.path.join):
+            with contextlib.suppress(ValueError):  # there is no such file, or it says "max"
+                quota, period = map(int, " ".join(_text(f"{group}/{f}") for f in files).split())
+                if quota > 0 and period > 0:
+                    quotas.append(-(-quota // period))
+    return quotas
+
+
+def _text(path: str) -> str:
+    try:
+        with open(path, "rb") as file:
+            return os.fsdecode(file.read())
+    except OSError:
+        return ""
+
+
 def start(task: Callable[[], None], beside_caller: bool) -> None:
     """Run `task`, which must not raise, on another thread at once.
 
@@ -46,12 +91,12 @@ def start(task: Callable[[], None], beside_caller: bool) -> None:
         helper = _idle.pop()
     except IndexError:
         helper = _Helper()
-    if _current_core and helper.native_id:
+    if _current_core and helper.own_id:
         # Linux often wakes a thread on its waker's core, and takes milliseconds to move it.
         cores = os.sched_getaffinity(0)
         others = cores - {_current_core()} if beside_caller else cores
         with contextlib.suppress(OSError):
-            os.sched_setaffinity(helper.native_id, others or cores)
+            os.sched_setaffinity(helper.own_id, others or cores)
     helper.tasks.put(task)
 
 
