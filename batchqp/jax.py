@@ -1,5 +1,6 @@
 """`solve` as a differentiable function of JAX arrays. See docs/gradients.md."""
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,7 @@ def solve(
     """Solve a batch of quadratic programs, differentiably.
 
     The arguments are those of `batchqp.solve`. Any array may be traced, and the options are static.
-    It works under `jit`, `grad`, `jacrev` and `vmap`, which becomes one batched call.
+    It works under `jit`, `grad`, `jacrev`, `shard_map` and `vmap`, which becomes one batched call.
 
     Returns
     -------
@@ -81,9 +82,13 @@ def solve(
     given = [v for name, (v, _) in operands.items() if name in CORE_AXES and _is_array(v)]
     floats = [array for array in given if jnp.issubdtype(array.dtype, jnp.floating)]
     dtype = jnp.result_type(float, *floats)
-    forward = _host.Forward(layer.Call(tuple(operands), options), jnp.promote_types(dtype, "f4"))
-    arrays = (_widened(_as_array(*operand)) for operand in operands.values())
-    fields = zip(layer.FIELDS, _solve.bind(*arrays, forward=forward), strict=False)
+    call = layer.Call(tuple(operands), options, tuple(v.dtype.name for v, _ in operands.values()))
+    packed = tuple(k for k, (v, _) in enumerate(operands.values()) if _would_be_rounded(v))
+    forward = _host.Forward(call, jnp.promote_types(dtype, "f4"), packed)
+    arrays = [_as_array(*operand, k in packed) for k, operand in enumerate(operands.values())]
+    fields = zip(
+        layer.FIELDS, _solve.bind(*_varying(arrays, arrays), forward=forward), strict=False
+    )
     return Result(
         *(value if name in layer.COUNTS else value.astype(dtype) for name, value in fields)
     )
@@ -95,8 +100,18 @@ def _is_array(value: Any) -> bool:
     return isinstance(value, jax.Array) or (plain and value.itemsize <= 8)
 
 
-def _as_array(value: Any, shape: tuple[int, ...]) -> jax.Array:
-    value = jnp.asarray(value if _is_array(value) else as_float64(value))
+def _would_be_rounded(value: Any) -> bool:
+    """Whether it is a constant that JAX, with its 64-bit types switched off, cannot hold."""
+    if isinstance(value, jax.Array) or jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
+        return False
+    return not np.can_cast(value.dtype, np.float32)
+
+
+def _as_array(value: Any, shape: tuple[int, ...], packed: bool) -> jax.Array:
+    if packed:
+        value = value.reshape(shape) if value.ndim else np.broadcast_to(value, shape)
+        return jnp.asarray(as_float64(value).view(np.uint32))
+    value = _widened(jnp.asarray(value if _is_array(value) else as_float64(value)))
     return value.reshape(shape) if value.ndim else jnp.broadcast_to(value, shape)
 
 
@@ -104,6 +119,39 @@ def _widened(array: jax.Array) -> jax.Array:
     """The host has no bfloat16 or float8, and the backward kernel writes no float16."""
     narrow = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize < 4
     return array.astype(np.float32) if narrow else array
+
+
+def _varying(arrays: Any, like: Any) -> list[jax.Array]:
+    """Under `shard_map`, mark `arrays` as differing between devices wherever one of `like` does.
+
+    The transpose of this mark is what sums a shared array's gradient over the devices.
+    """
+
+    def axes_of(array: jax.Array) -> frozenset[Any]:
+        kind: Any = jax.typeof(array)
+        return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+    def marked(array: jax.Array, axes: tuple[Any, ...]) -> jax.Array:
+        lax: Any = jax.lax
+        return (
+            lax.pcast(array, axes, to="varying")
+            if hasattr(lax, "pcast")
+            else lax.pvary(array, axes)
+        )
+
+    if not (axes := frozenset().union(*map(axes_of, like))):
+        return list(arrays)
+    return [marked(v, (*new,)) if (new := axes - axes_of(v)) else v for v in arrays]
+
+
+def _output_types(*operands: Any, forward: _host.Forward) -> list[Any]:
+    """They differ between devices as the operands do."""
+    first = operands[0]
+    whole = jax.sharding.NamedSharding(first.sharding.mesh, jax.sharding.PartitionSpec())
+    return [
+        first.update(shape=output.shape, dtype=output.dtype, weak_type=False, sharding=whole)
+        for output in forward.outputs(*operands)
+    ]
 
 
 def _evaluated(*operands: Any, forward: _host.Forward) -> list[jax.Array]:
@@ -134,7 +182,7 @@ def _linearised(operands: Any, tangents: Any, *, forward: _host.Forward) -> tupl
 
 
 def _tangent_outputs(*operands: Any, forward: _host.Forward, wanted: tuple[str, ...]) -> list[Any]:
-    return forward.outputs(*operands[: len(forward.call.names)])[:2]
+    return _output_types(*operands[: len(forward.call.names)], forward=forward)[:2]
 
 
 def _transposed(
@@ -148,10 +196,10 @@ def _transposed(
     call = forward.call
     backward = layer.Backward(call, tuple(given), wanted)
     like = [saved[call.names.index(name)] for name in wanted]
-    found = _host.call_host(_host.Backward(backward), like, *saved, *given.values())
+    found = _host.call_host(_host.Backward(backward, forward.packed), like, *saved, *given.values())
     return [None] * len(saved) + [
         gradient if ad.is_undefined_primal(tangent) else None
-        for gradient, tangent in zip(found, tangents, strict=True)
+        for gradient, tangent in zip(_varying(found, like), tangents, strict=True)
     ]
 
 
@@ -167,8 +215,11 @@ _solve, _tangent = Primitive("batchqp_solve"), Primitive("batchqp_tangent")
 _solve.multiple_results = _tangent.multiple_results = True
 
 _solve.def_impl(_evaluated)
-_solve.def_abstract_eval(lambda *operands, forward: forward.outputs(*operands))
-mlir.register_lowering(_solve, mlir.lower_fun(_lowered), cacheable=False)
+_solve.def_abstract_eval(_output_types)
+# Each callback needs its own lowering on a TPU. Older releases cache none, and lack the argument.
+_caches = "cacheable" in inspect.signature(mlir.register_lowering).parameters
+_uncached: dict[str, Any] = dict(cacheable=False) if _caches else {}
+mlir.register_lowering(_solve, mlir.lower_fun(_lowered), **_uncached)
 batching.primitive_batchers[_solve] = _batched
 ad.primitive_jvps[_solve] = _linearised
 

@@ -17,6 +17,8 @@ except ModuleNotFoundError as error:
         'batchqp.torch needs PyTorch: pip install "batchqp[torch]"', name="torch"
     ) from error
 
+from ._autodiff import torch_ops
+
 __all__ = ["Result", "solve"]
 
 
@@ -26,6 +28,9 @@ class Result(layer.LayerResult[torch.Tensor]):
     @staticmethod
     def _read(value: torch.Tensor) -> np.ndarray:
         return as_array("result", value.cpu())
+
+
+torch.export.register_dataclass(Result, serialized_type_name="batchqp.torch.Result")  # a pytree
 
 
 def solve(
@@ -52,7 +57,7 @@ def solve(
     """Solve a batch of quadratic programs, differentiably.
 
     The arguments are those of `batchqp.solve`. Any array may be a tensor, and one that is not is a
-    constant. It works under `torch.func.grad`, `vmap` and `jacrev`.
+    constant. It works under `torch.compile`, autocast, `torch.func.grad`, `vmap` and `jacrev`.
 
     Returns
     -------
@@ -66,31 +71,71 @@ def solve(
     ValueError, TypeError
         If shapes, types or options are wrong.
     """
-    # The compiler must not trace into the kernels.
-    run = torch.compiler.disable(_solve) if torch.compiler.is_compiling() else _solve
     arguments = (P, q, G, h, A, b, lb, ub, h_lower, soft, soft_quadratic)
-    return run(arguments, warm_start, (method, tol, max_iter, time_limit, threads, progress))
-
-
-def _solve(arguments: tuple[Any, ...], warm_start: Any, options: tuple[Any, ...]) -> Result:
-    checked = check_options(*options)
-    operands = layer.operands_of(arguments, warm_start, torch.is_tensor, _stack)
-    given = [v for name, (v, _) in operands.items() if name in CORE_AXES and torch.is_tensor(v)]
-    dtype, device = _dtype_of(given), max(given, key=torch.numel).device if given else "cpu"
-    call = layer.Call(tuple(operands), checked)
-    outputs = _Solve.apply(
-        call, *(_as_tensor(name, *operand) for name, operand in operands.items())
+    given = layer.gather(arguments, warm_start, _is_tensor, _stack)
+    tensors = [value for name, value in given.items() if name in CORE_AXES and _is_tensor(value)]
+    dtype, device = _dtype_of(tensors), _device_of(tensors)
+    options = (method, tol, max_iter, time_limit, threads, progress)
+    outputs = _in_graph(list(given), list(given.values()), options)
+    # x is copied so that the caller may edit it in place: the backward pass needs the original.
+    return Result(
+        *[
+            value.to(device, dtype if value.is_floating_point() else value.dtype, copy=k == 0)
+            for k, value in enumerate(outputs)
+        ]
     )
-    fields = {}
-    for name, value in zip(layer.FIELDS, outputs, strict=True):
-        # x is copied so that the caller may edit it in place: the backward pass needs the original.
-        wanted = dtype if value.is_floating_point() else value.dtype
-        fields[name] = value.to(device, wanted, copy=name == "x")
-    return Result(**fields)
+
+
+@torch.compiler.allow_in_graph
+def _in_graph(names: list[str], values: list[Any], options: tuple[Any, ...]) -> Any:
+    """The compiler runs this on fake tensors, and does not read it as Python."""
+    return _solve(dict(zip(names, values, strict=True)), options)
+
+
+@torch.compiler.disable  # nor after a graph break, which an argument of a foreign type causes
+def _solve(given: dict[str, Any], options: tuple[Any, ...]) -> Any:
+    checked = check_options(*map(_fixed, options))
+    operands = layer.check({k: _fixed(v) for k, v in given.items()}, _is_tensor, _shape_of)
+    dtypes = tuple(_rounded_to(operand.value) for operand in operands.values())
+    call = torch_ops.as_text(layer.Call(tuple(operands), checked, dtypes))
+    return torch_ops.Solve.apply(call, *(_as_tensor(k, *v) for k, v in operands.items()))
+
+
+def _fixed(value: Any) -> Any:
+    """Python numbers that the compiler made symbolic, as constants of its graph."""
+    if isinstance(value, list | tuple):
+        return [_fixed(part) for part in value]
+    if isinstance(value, torch.SymInt | torch.SymFloat):
+        return int(value) if isinstance(value, torch.SymInt) else float(value)
+    return value
+
+
+def _shape_of(tensor: torch.Tensor, core_axes: int) -> tuple[int, ...]:
+    """A compiled graph is tied to the sizes of a problem, but not to those of the batch."""
+    return (*map(_example, tensor.shape[:-core_axes]), *map(int, tensor.shape[-core_axes:]))
+
+
+def _example(size: Any) -> int:
+    """A value that a symbolic size may have. `int` would fix it at that."""
+    if isinstance(size, torch.SymInt):
+        return 2 if size.node.hint is None else int(size.node.hint)
+    return int(size)
+
+
+def _rounded_to(value: Any) -> str:
+    """Under autocast a float32 tensor may hold products that were formed in a narrower type."""
+    dtype = value.dtype
+    if dtype is torch.float32 and torch.is_autocast_enabled(value.device.type):
+        dtype = torch.get_autocast_dtype(value.device.type)
+    return str(dtype).removeprefix("torch.")
+
+
+def _is_tensor(value: Any) -> bool:
+    return isinstance(value, torch.Tensor)  # compiled, `torch.is_tensor` accepts NumPy's arrays
 
 
 def _stack(parts: list[Any]) -> torch.Tensor:
-    tensors = [part for part in parts if torch.is_tensor(part)]
+    tensors = [part for part in parts if _is_tensor(part)]
     dtype, device = _dtype_of(tensors), tensors[0].device
     return torch.stack([torch.as_tensor(part, dtype=dtype, device=device) for part in parts])
 
@@ -102,90 +147,29 @@ def _dtype_of(tensors: list[torch.Tensor]) -> torch.dtype:
     return functools.reduce(torch.promote_types, dtypes) if dtypes else torch.float64
 
 
+def _device_of(tensors: list[torch.Tensor]) -> torch.device:
+    """An accelerator, if a tensor is on one."""
+    elsewhere = [tensor.device for tensor in tensors if tensor.device.type != "cpu"]
+    return elsewhere[0] if elsewhere else torch.device("cpu")
+
+
 def _as_tensor(name: str, value: Any, shape: tuple[int, ...]) -> torch.Tensor:
-    if not torch.is_tensor(value):
-        return _from_numpy(value, copy=True)  # autograd would not notice an edit to the original
+    if not _is_tensor(value):
+        return _copied(value)
     value = value.cpu() if name in CORE_AXES else value.detach().cpu()  # a warm start is no input
     if value.layout != torch.strided:
         value = value.to_dense()
-    if value.shape == shape:
+    if not value.ndim:
+        return value.expand(shape)
+    if tuple(map(_example, value.shape)) == shape:
         return value
-    return value.reshape(shape) if value.ndim else value.expand(shape)
+    # The checks only add and drop axes of length 1. The tensor's own sizes may be symbolic.
+    own = (size for size in value.shape if _example(size) > 1)
+    return value.reshape([next(own, size) if size > 1 else size for size in shape])
 
 
-def _from_numpy(array: np.ndarray, copy: bool = False) -> torch.Tensor:
-    """What is broadcast stays so."""
-    if array.flags.writeable and not copy:
-        return torch.from_numpy(array)
+def _copied(array: np.ndarray) -> torch.Tensor:
+    """Autograd would not notice an edit to the original. What is broadcast stays so."""
     masked = isinstance(array, np.ma.MaskedArray)
     distinct = tuple(slice(None if stride or masked else 1) for stride in array.strides)
     return torch.from_numpy(as_float64(array[(*distinct, ...)]).copy()).expand(array.shape)
-
-
-def _to_numpy(tensors: tuple[torch.Tensor, ...]) -> list[np.ndarray]:
-    return [as_array("an argument", tensor) for tensor in tensors]
-
-
-def _with_mapped_axis(tensors: tuple[torch.Tensor, ...], axes: tuple[int | None, ...]) -> list[Any]:
-    pairs = zip(tensors, axes, strict=True)
-    return [tensor[None] if axis is None else tensor.movedim(axis, 0) for tensor, axis in pairs]
-
-
-class _Solve(torch.autograd.Function):
-    """From operands to the fields of a result, in float64."""
-
-    @staticmethod
-    def forward(call: layer.Call, *operands: torch.Tensor) -> tuple[torch.Tensor, ...]:
-        return tuple(map(_from_numpy, layer.forward(call, _to_numpy(operands)).values()))
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[torch.Tensor, ...]) -> None:
-        fields = dict(zip(layer.FIELDS, output, strict=True))
-        ctx.call = inputs[0]
-        ctx.save_for_backward(*inputs[1:], *(fields[name] for name in ("status", *layer.FOUND)))
-        ctx.mark_non_differentiable(*output[2:])
-        ctx.set_materialize_grads(False)
-
-    @staticmethod
-    def backward(ctx: Any, *upstream: torch.Tensor | None) -> tuple[torch.Tensor | None, ...]:
-        names, saved = ctx.call.names, ctx.saved_tensors
-        needed = zip(names, ctx.needs_input_grad[1:], strict=True)
-        wanted = tuple(name for name, is_needed in needed if is_needed)
-        given = {k: v for k, v in zip(layer.UPSTREAM, upstream, strict=False) if v is not None}
-        if not wanted or not given:
-            return (None,) * (1 + len(names))
-        backward = layer.Backward(ctx.call, tuple(given), wanted)
-        found = _Backward.apply(backward, (), *saved, *given.values())
-        return None, *map(dict(zip(wanted, found, strict=True)).get, names)
-
-    @staticmethod
-    def vmap(info: Any, axes: tuple[Any, ...], call: layer.Call, *operands: torch.Tensor) -> Any:
-        return _Solve.apply(call, *_with_mapped_axis(operands, axes[1:])), 0
-
-
-class _Backward(torch.autograd.Function):
-    """A function of its own, so that `vmap` can batch it and a second derivative is refused."""
-
-    @staticmethod
-    def forward(backward: layer.Backward, mapped: tuple[int, ...], *operands: torch.Tensor) -> Any:
-        """`mapped` is the shape that `vmap` has put in front, over which nothing is summed."""
-        arrays, gradients = _to_numpy(operands), []
-        for name in backward.wanted:
-            like = arrays[backward.call.names.index(name)]
-            dtype = np.float64 if like.dtype == np.float64 else np.float32
-            gradients.append(np.empty(mapped + like.shape[len(mapped) :], dtype))
-        backward.fill(gradients, arrays)
-        return tuple(map(torch.from_numpy, gradients))
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        """There is nothing to save."""
-
-    @staticmethod
-    def backward(ctx: Any, *upstream: torch.Tensor) -> None:
-        raise NotImplementedError("batchqp.torch.solve has first derivatives only.")
-
-    @staticmethod
-    def vmap(info: Any, axes: tuple[Any, ...], backward: Any, mapped: Any, *operands: Any) -> Any:
-        moved = _with_mapped_axis(operands, axes[2:])
-        return _Backward.apply(backward, (info.batch_size, *mapped), *moved), 0

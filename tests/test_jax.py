@@ -1,6 +1,10 @@
 """`batchqp.jax`. The kernel's own cases are in test_backward.py."""
 
 import inspect
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -76,6 +80,57 @@ def test_float32_without_x64(transform):
     assert_close(found, expected_gradients(problem), 1e-6)
 
 
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit, jax.vmap])
+def test_constants_are_not_rounded_without_x64(transform):
+    P = np.array([[1, 1], [1, 1 + 2.0**-26]])  # singular in float32
+    q = jnp.array([[0, -(2.0**-26)]] * 9)
+
+    def function(q):
+        x = solve(P, q, lb=-1e300, ub=[9, 9], tol=1e-12).x
+        return x[..., 1].sum(), x
+
+    found, x = transform(jax.grad(function, has_aux=True))(q)
+    np.testing.assert_allclose(x, [[-1, 1]] * 9, 1e-6)
+    np.testing.assert_allclose(found, [[2.0**26, -(2.0**26)]] * 9, 1e-6)
+    gap = transform(lambda q: solve(np.eye(2), q, lb=1 + 1e-8, ub=np.array(1.0)).status)(q)
+    assert (gap == Status.INFEASIBLE.value).all()
+
+
+ON_FOUR_DEVICES = """
+import jax, jax.numpy as jnp, numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec as Spec
+from batchqp.jax import solve
+
+mesh = Mesh(np.reshape(jax.devices(), (2, 2)), ("i", "j"))
+arrays = jnp.arange(1.0, 3), jnp.arange(-9.0, 23).reshape(2, 8, 2), jnp.array([[[1.3]], [[2.3]]])
+specs = Spec(), Spec("j", "i"), Spec("j")
+
+def loss(d, q, ub):
+    return (solve(jnp.diag(d), q, lb=-99.9, ub=ub * jnp.ones(2)).x ** 2).sum()
+
+def check(found):
+    right = jax.grad(lambda d, q, ub: (jnp.minimum(-q / d, ub) ** 2).sum(), (0, 1, 2))(*arrays)
+    jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, 1e-5), found, right)
+
+def total(*arrays):
+    return jax.lax.psum(loss(*arrays), ("i", "j"))
+
+for check_vma in (True, False):
+    mapped = jax.shard_map(total, mesh=mesh, in_specs=specs, out_specs=Spec(), check_vma=check_vma)
+    check(jax.jit(jax.grad(mapped, (0, 1, 2)))(*arrays))
+inside = jax.shard_map(jax.grad(total, (0, 1, 2)), mesh=mesh, in_specs=specs, out_specs=specs)
+check(jax.jit(inside)(*arrays))
+placed = [jax.device_put(v, NamedSharding(mesh, spec)) for v, spec in zip(arrays, specs)]
+check(jax.jit(jax.grad(loss, (0, 1, 2)))(*placed))
+"""
+
+
+def test_a_shared_gradient_is_summed_over_devices():
+    flags = dict(XLA_FLAGS="--xla_force_host_platform_device_count=4", JAX_PLATFORMS="cpu")
+    command = [sys.executable, "-c", ON_FOUR_DEVICES]
+    subprocess.run(command, cwd=Path(__file__).parents[1], env=os.environ | flags, check=True)
+
+
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 def test_a_narrow_dtype_is_kept_under_x64(dtype, x64):
     P, q = jnp.eye(2, dtype=dtype), jnp.array([1.0, -2.0], dtype)
@@ -86,7 +141,7 @@ def test_a_narrow_dtype_is_kept_under_x64(dtype, x64):
 
 def test_x64_as_a_context():
     problem = generic(3, (3000,), 4, 3, 1)
-    with jax.enable_x64():
+    with (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)():
         assert_close(jax.jit(jax.grad(total))(problem), expected_gradients(problem))
 
 

@@ -127,6 +127,97 @@ def test_warm_starts_and_edits_in_place():
         )
 
 
+def test_a_result_is_a_pytree():
+    q = torch.tensor([[1.0, -2.0], [-3.0, 4.0], [0.5, 0.5]])
+    result = torch.func.vmap(lambda q: solve(torch.eye(2), q, lb=0))(q)
+    assert isinstance(result, batchqp.torch.Result) and result.solved.tolist() == [True] * 3
+    torch.testing.assert_close(result.x, (-q).relu())
+    found, aux = torch.func.grad(
+        lambda q: ((r := solve(torch.eye(2), q)).x.sum(), r), has_aux=True
+    )(q)
+    torch.testing.assert_close((found, aux.x), (-torch.ones(3, 2), -q))
+
+
+@pytest.fixture
+def compiled():
+    """`torch.compile` as far as its code generator, and the graphs that it has captured."""
+    graphs = []
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return torch._dynamo.lookup_backend("aot_eager")(graph, inputs)
+
+    torch.compiler.reset()
+    return lambda function, **options: torch.compile(function, backend=backend, **options), graphs
+
+
+def clipped(d, q, start=None):
+    """A diagonal problem, with constants of several kinds."""
+    return solve(d.diag(), q, G=[1, 0, 0], h=0.25, lb=-np.ones(3), ub=1, warm_start=start, tol=1e-8)
+
+
+def assert_clipped(function, count):
+    d = torch.tensor([1.0, 2.0, 0.5], requires_grad=True)
+    q = torch.randn(count, 3, generator=torch.Generator().manual_seed(count), requires_grad=True)
+    found, expected = function(d, q), (-q / d).clamp(-torch.ones(3), torch.tensor([0.25, 1, 1]))
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(x.sin().sum(), (d, q)) for x in (found, expected))
+    )
+
+
+def test_it_compiles_whole_and_once_for_every_batch_size(compiled):
+    compile, graphs = compiled
+    function = compile(lambda d, q: clipped(d, q, clipped(d, 2 * q)), fullgraph=True, dynamic=True)
+    for count in (20, 9, 31):
+        assert_clipped(lambda d, q: function(d, q).x, count)
+    assert len(graphs) == 1
+
+
+def test_function_transforms_compile(compiled):
+    P, q = (torch.tensor(generic(4, (9,), 3, 0, 0)[name]) for name in "Pq")
+    each = torch.func.vmap(torch.func.grad(loss), (None, 0))
+    torch.testing.assert_close(compiled[0](each, fullgraph=True)(P[0], q), each(P[0], q))
+
+
+def test_a_compiled_training_step_does_not_trace_the_engine(compiled):
+    def step(q):
+        solve(torch.eye(3), q, lb=range(3)).x.sum().backward()
+
+    files, q = [], torch.full((9, 3), -1.5, requires_grad=True)
+    with torch._dynamo.convert_frame.register_bytecode_hook(
+        lambda old, new: files.append(old.co_filename)
+    ):
+        compiled[0](step)(q)
+    assert files and not [name for name in files if "_engine" in name or "numba" in name]
+    assert q.grad.tolist() == [[-1, -1, 0]] * 9
+
+
+@pytest.mark.parametrize("mode", ["real", "symbolic"])
+def test_a_traced_graph_solves_what_it_is_given(mode):
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    def both(P, q):
+        return solve(P, q, lb=-0.5).x, torch.func.grad(loss)(P, q)
+
+    P, q = (torch.tensor(generic(4, (2, 9), 3, 0, 0)[name]) for name in "Pq")
+    graph = make_fx(both, tracing_mode=mode)(P[0], q[0])
+    torch.testing.assert_close(graph(P[1], q[1]), both(P[1], q[1]))
+
+
+def test_autocast(monkeypatch):
+    calls, forward = [], layer.forward
+    monkeypatch.setattr(layer, "forward", lambda *args: calls.append(args[0]) or forward(*args))
+    W, data = torch.eye(2, requires_grad=True), torch.tensor([[1.0, -2.0]] * 9)
+    with torch.autocast("cpu", torch.bfloat16):
+        result = solve(2 * torch.eye(2), data @ W, lb=0)
+        result.x.sum().backward()
+    assert result.x.tolist() == [[0, 1]] * 9 and W.grad.tolist() == [[0, -4.5], [0, 9]]
+    solve(torch.eye(2), data.bfloat16(), lb=np.zeros(2, np.float16))
+    assert calls[0].dtypes == ("bfloat16", "bfloat16", "float64")
+    assert calls[1].dtypes == ("float32", "bfloat16", "float16")
+
+
 def test_wrong_calls():
     P, q = torch.eye(2), torch.ones(2, requires_grad=True)
     with pytest.raises(ValueError, match=r"lb has shape \(3,\)"):

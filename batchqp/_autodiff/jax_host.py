@@ -1,6 +1,7 @@
 """The two passes as functions that JAX can call on the host, from compiled code.
 
-Each takes a list of arrays to fill, and then its operands.
+Each takes a list of arrays to fill, and then its operands. JAX may have switched float64 off, so
+constants, and the answer that the backward pass needs, travel as pairs of uint32.
 """
 
 import dataclasses
@@ -20,22 +21,20 @@ except ImportError:  # it is experimental, and `pure_callback` does the same wit
 
 @dataclasses.dataclass(frozen=True)
 class Forward:
-    """Gives the fields of a result, then what the backward pass needs of it.
-
-    That is float64, which JAX may have switched off, so it travels as pairs of uint32.
-    """
+    """Gives the fields of a result, then what the backward pass needs of it."""
 
     call: layer.Call
     dtype: Any
+    packed: tuple[int, ...]  # which operands are pairs of uint32
 
-    def outputs(self, *operands: Any) -> list[jax.core.ShapedArray]:
+    def outputs(self, *operands: Any) -> list[jax.ShapeDtypeStruct]:
         shapes = layer.result_shapes(self.call, operands)
         fields = [(shape, layer.COUNTS.get(name, self.dtype)) for name, shape in shapes.items()]
         found = [((*shapes[k][:-1], 2 * shapes[k][-1]), np.uint32) for k in layer.FOUND]
-        return [jax.core.ShapedArray(*kind) for kind in fields + found]
+        return [jax.ShapeDtypeStruct(*kind) for kind in fields + found]
 
     def __call__(self, outputs: list[np.ndarray], *operands: np.ndarray) -> None:
-        fields = layer.forward(self.call, operands)
+        fields = layer.forward(self.call, _unpacked(operands, self.packed))
         found = [fields[name].view(np.uint32) for name in layer.FOUND]
         with np.errstate(over="ignore"):
             for output, value in zip(outputs, [*fields.values(), *found], strict=True):
@@ -45,12 +44,19 @@ class Forward:
 @dataclasses.dataclass(frozen=True)
 class Backward:
     backward: layer.Backward
+    packed: tuple[int, ...]
 
     def __call__(self, outputs: list[np.ndarray], *operands: np.ndarray) -> None:
-        arrays, first = list(operands), len(self.backward.call.names) + 1
-        for k in range(first, first + len(layer.FOUND)):
-            arrays[k] = np.ascontiguousarray(arrays[k]).view(np.float64)
-        self.backward.fill(outputs, arrays)
+        first = len(self.backward.call.names) + 1
+        packed = (*self.packed, *range(first, first + len(layer.FOUND)))
+        self.backward.fill(outputs, _unpacked(operands, packed))
+
+
+def _unpacked(operands: Sequence[np.ndarray], packed: tuple[int, ...]) -> list[np.ndarray]:
+    return [
+        np.ascontiguousarray(array).view(np.float64) if k in packed else array
+        for k, array in enumerate(operands)
+    ]
 
 
 @dataclasses.dataclass(frozen=True)

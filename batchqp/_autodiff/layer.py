@@ -98,6 +98,8 @@ class Call:
 
     names: tuple[str, ...]
     options: Options
+    #: The type whose round-off each operand carries. NumPy may be handed a wider one.
+    dtypes: tuple[str, ...] = ()
 
 
 class Operand(NamedTuple):
@@ -114,32 +116,49 @@ def operands_of(
     stack: Callable[[list[Any]], Any],
 ) -> dict[str, Operand]:
     """Check the arguments of `solve`, in their order, without reading a framework's arrays."""
+    return check(gather(arguments, warm_start, is_native, stack), is_native)
+
+
+def gather(
+    arguments: Sequence[Any],
+    warm_start: Any,
+    is_native: Callable[[Any], bool],
+    stack: Callable[[list[Any]], Any],
+) -> dict[str, Any]:
+    """The arrays that are given, by name. `torch.compile` traces this, so it is plain Python."""
 
     def stacked(value: Any) -> Any:
         """Through NumPy, a list of a framework's arrays would lose their gradients."""
-        if not isinstance(value, list | tuple):
+        if not isinstance(value, (list, tuple)):
             return value
         parts = [stacked(part) for part in value]
         traceable = any(is_native(part) and not isinstance(part, np.ndarray) for part in parts)
         return stack(parts) if traceable else value
 
-    def stand_in(value: Any) -> Any:
-        if not is_native(value):
-            return value
-        kind = complex if "complex" in str(value.dtype) else float
-        return np.broadcast_to(kind(0), tuple(value.shape))
+    given = _by_name(arguments)
+    if isinstance(warm_start, (LayerResult, Result)):
+        given.update({f"start_{k}": getattr(warm_start, k) for k in ("x", "z", "z_box")})
+    else:
+        given["start_x"] = warm_start
+    return {name: stacked(value) for name, value in given.items() if value is not None}
 
-    given = {name: stacked(value) for name, value in _by_name(arguments).items()}
-    problem = problem_from(*(stand_in(given.get(name)) for name in CORE_AXES))
+
+def check(
+    given: dict[str, Any],
+    is_native: Callable[[Any], bool],
+    shape_of: Callable[[Any, int], tuple[int, ...]] = lambda array, core_axes: array.shape,
+) -> dict[str, Operand]:
+    """The checks of `solve`, run on stand-ins for a framework's arrays."""
+    plain = dict(given)
+    for name, value in given.items():
+        if is_native(value):
+            kind = complex if "complex" in str(value.dtype) else float
+            plain[name] = np.broadcast_to(kind(0), shape_of(value, _core_axes(name)))
+    problem = problem_from(*map(plain.get, CORE_AXES))
     checked = problem._arrays()
-    if warm_start is not None:
-        if isinstance(warm_start, LayerResult):
-            starts = {name: getattr(warm_start, name) for name in ("x", "z", "z_box")}
-            warm_start = Result._of(**{name: stand_in(value) for name, value in starts.items()})
-        else:
-            starts, warm_start = dict(x=warm_start), stand_in(warm_start)
-        given |= {f"start_{name}": value for name, value in starts.items()}
-        checked |= {f"start_{k}": v for k, v in starts_from(warm_start, problem).items()}
+    if starts := {k.removeprefix("start_"): v for k, v in plain.items() if k not in CORE_AXES}:
+        start = Result._of(**starts) if "z" in starts else starts["x"]
+        checked |= {f"start_{k}": v for k, v in starts_from(start, problem).items()}
     operands = {}
     for name, array in checked.items():
         shape = (1,) * (len(problem.batch_shape) + _core_axes(name) - array.ndim) + array.shape
@@ -165,10 +184,12 @@ def _core_axes(name: str) -> int:
     return CORE_AXES.get(name, 1)
 
 
-def result_shapes(call: Call, operands: Sequence[Any]) -> dict[str, tuple[int, ...]]:
+def result_shapes(
+    call: Call, operands: Sequence[Any], broadcast: Callable[..., Any] = np.broadcast_shapes
+) -> dict[str, tuple[int, ...]]:
     """The shape of each field of the result."""
     shapes = {name: tuple(v.shape) for name, v in zip(call.names, operands, strict=True)}
-    batch = np.broadcast_shapes(*(shape[: -_core_axes(k)] for k, shape in shapes.items()))
+    batch = tuple(broadcast(*(shape[: -_core_axes(k)] for k, shape in shapes.items())))
     n, m, p = (shapes[name][-2] if name in shapes else 0 for name in "PGA")
     core = dict(x=(n,), z=(m,), y=(p,), z_box=(n,), ray=(n,))
     return {name: batch + core.get(name, ()) for name in FIELDS}
@@ -179,10 +200,12 @@ def forward(call: Call, operands: Sequence[np.ndarray]) -> dict[str, np.ndarray]
     arrays = dict(zip(call.names, operands, strict=True))
     starts = {name: arrays.pop(name) for name in call.names if name not in CORE_AXES}
     # Under `vmap` a warm start can have batch axes that the problem lacks.
-    arrays["q"] = np.broadcast_to(arrays["q"], result_shapes(call, operands)["x"])
+    shapes = result_shapes(call, operands)
+    arrays["q"] = np.broadcast_to(arrays["q"], shapes["x"])
     batch = Batch(Problem(**arrays), call.options)
     for name, array in starts.items():
-        batch.attach(name, array)
+        # A traced graph can be run on other shapes than were checked, and kernels trust them.
+        batch.attach(name, np.broadcast_to(array, shapes[name.removeprefix("start_")]))
     result = batch.solve()
     return {k: np.asarray(getattr(result, k), COUNTS.get(k, np.float64)) for k in FIELDS}
 

@@ -1,0 +1,146 @@
+"""The two passes as PyTorch operators, which tracers and compilers record without looking inside.
+
+An operator's own autograd rule does not work under `torch.func`, so a `Function` wraps each.
+"""
+
+import dataclasses
+import functools
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._arrays import as_array
+from .._engine.options import Options
+from . import layer
+
+Tensors = Sequence[torch.Tensor]
+
+
+@functools.lru_cache(maxsize=64)
+def as_text(call: layer.Call) -> str:
+    """An operator takes no Python objects."""
+    return json.dumps(dataclasses.astuple(call))
+
+
+@functools.lru_cache(maxsize=64)
+def _call(text: str) -> layer.Call:
+    names, options, dtypes = json.loads(text)
+    return layer.Call(tuple(names), Options(*options), tuple(dtypes))
+
+
+def _to_numpy(tensors: Tensors) -> list[np.ndarray]:
+    return [as_array("an argument", tensor) for tensor in tensors]
+
+
+@torch.library.custom_op(
+    "batchqp::solve", mutates_args=(), schema="(str call, Tensor[] operands) -> Tensor[]"
+)
+def _solve(call: str, operands: Tensors) -> Tensors:
+    """From operands to the fields of a result, in float64 and with the strides promised below."""
+    fields = layer.forward(_call(call), _to_numpy(operands)).values()
+    return [torch.from_numpy(np.require(field, requirements="CW")) for field in fields]
+
+
+@_solve.register_fake
+def _empty_fields(call: str, operands: Tensors) -> Tensors:
+    shapes = layer.result_shapes(_call(call), operands, torch.broadcast_shapes)
+    dtypes = {name: getattr(torch, kind.__name__) for name, kind in layer.COUNTS.items()}
+    return [operands[0].new_empty(v, dtype=dtypes.get(k, torch.float64)) for k, v in shapes.items()]
+
+
+@torch.library.custom_op(
+    "batchqp::solve_backward",
+    mutates_args=(),
+    schema="(str call, str upstream, int[] wanted, SymInt[] mapped, Tensor[] operands) -> Tensor[]",
+)
+def _backward(call: str, upstream: str, wanted: Any, mapped: Any, operands: Tensors) -> Tensors:
+    """`mapped` is the shape that `vmap` has put in front, over which nothing is summed."""
+    gradients = _empty_gradients(call, upstream, wanted, mapped, operands)
+    names = tuple(_call(call).names[k] for k in wanted)
+    backward = layer.Backward(_call(call), tuple(upstream.split()), names)
+    backward.fill([gradient.numpy() for gradient in gradients], _to_numpy(operands))
+    return gradients
+
+
+def _empty_gradients(
+    call: str, upstream: str, wanted: Any, mapped: Any, operands: Tensors
+) -> Tensors:
+    return [
+        like.new_empty(
+            (*mapped, *like.shape[len(mapped) :]),
+            dtype=torch.promote_types(like.dtype, torch.float32),
+        )
+        for like in (operands[k] for k in wanted)
+    ]
+
+
+_backward.register_fake(_empty_gradients)
+
+
+def _with_mapped_axis(tensors: Tensors, axes: Sequence[int | None]) -> Tensors:
+    pairs = zip(tensors, axes, strict=True)
+    return [tensor[None] if axis is None else tensor.movedim(axis, 0) for tensor, axis in pairs]
+
+
+class Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(call: str, *operands: torch.Tensor) -> Tensors:
+        return tuple(_solve(call, list(operands)))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
+        fields = dict(zip(layer.FIELDS, output, strict=True))
+        ctx.call = inputs[0]
+        ctx.save_for_backward(*inputs[1:], *(fields[name] for name in ("status", *layer.FOUND)))
+        ctx.mark_non_differentiable(*output[2:])
+        ctx.set_materialize_grads(False)
+
+    @staticmethod
+    @torch.compiler.disable  # a compiled function that calls `backward` would compile this frame
+    def backward(ctx: Any, *upstream: torch.Tensor | None) -> tuple[torch.Tensor | None, ...]:
+        needed = ctx.needs_input_grad[1:]
+        wanted = tuple(k for k, is_needed in enumerate(needed) if is_needed)
+        given = {k: v for k, v in zip(layer.UPSTREAM, upstream, strict=False) if v is not None}
+        if not wanted or not given:
+            return (None,) * (1 + len(needed))
+        static = _Static(ctx.call, " ".join(given), wanted)
+        found = iter(_Backward.apply(static, *ctx.saved_tensors, *given.values()))
+        return None, *(next(found) if is_needed else None for is_needed in needed)
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[Any, ...], call: str, *operands: torch.Tensor) -> Any:
+        return Solve.apply(call, *_with_mapped_axis(operands, axes[1:])), 0
+
+
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    """The arguments of `_backward` that are not tensors."""
+
+    call: str
+    upstream: str
+    wanted: tuple[int, ...]
+    mapped: tuple[int, ...] = ()
+
+
+class _Backward(torch.autograd.Function):
+    """A function of its own, so that `vmap` can batch it and a second derivative is refused."""
+
+    @staticmethod
+    def forward(static: _Static, *operands: torch.Tensor) -> Tensors:
+        return tuple(_backward(*vars(static).values(), list(operands)))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        """There is nothing to save."""
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: torch.Tensor) -> None:
+        raise NotImplementedError("batchqp.torch.solve has first derivatives only.")
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[Any, ...], static: _Static, *operands: torch.Tensor) -> Any:
+        static = dataclasses.replace(static, mapped=(info.batch_size, *static.mapped))
+        return _Backward.apply(static, *_with_mapped_axis(operands, axes[1:])), 0
