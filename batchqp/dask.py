@@ -6,7 +6,9 @@ Each chunk is one task, which gives all the outputs. Needs the `dask` extra.
 import dataclasses
 import functools
 import itertools
+import mmap
 import operator
+import uuid
 from collections.abc import Callable
 from typing import Any
 
@@ -22,13 +24,13 @@ from ._status import Status
 try:
     import dask
     import dask.array as da
+    from dask.core import flatten
 except ImportError as error:
     raise ImportError("batchqp.dask needs Dask: pip install 'batchqp[dask]'") from error
 
 __all__ = ["LazyResult", "lstsq", "solve"]
 
 _AXES = CORE_AXES | dict(C=2, d=1, weights=1, warm_start=1)
-_SOLVE_ORDER = ("P", "q", "G", "h", "A", "b", "lb", "ub", "h_lower", "soft", "soft_quadratic")
 _OPTIONS = ("method", "tol", "max_iter", "time_limit", "threads")
 _DTYPES = dict(status=np.int8, iterations=np.int32, _cause=np.int32)
 
@@ -90,7 +92,7 @@ def solve(
     arrays, options = _split(dict(P=P, q=q, G=G, h=h, A=A, b=b, lb=lb, ub=ub), options)
     lazy, plain = _stand_ins(arrays)
     start = plain.pop("warm_start", None)
-    problem = _solve.problem_from(*(plain.get(name) for name in _SOLVE_ORDER))
+    problem = _solve.problem_from(*map(plain.get, CORE_AXES))
     return _build(_solve.solve, lazy, problem._arrays(), start, problem, options)
 
 
@@ -168,7 +170,7 @@ def _build(
         own = axes[len(axes) - array.ndim + _AXES[name] :]
         wanted = [(1,) if array.shape[k] == 1 else chunks[axis] for k, axis in enumerate(own)]
         whole = (*wanted, *((length,) for length in array.shape[len(own) :]))
-        array = array.rechunk(whole) if name in lazy else da.from_array(array, whole, asarray=False)
+        array = array.rechunk(whole) if name in lazy else _chunked(array, whole)
         arguments += [array, (*own, *itertools.islice(unused, _AXES[name]))]
     answers = da.blockwise(
         functools.partial(_solve_chunk, function, tuple(arrays), options),
@@ -176,7 +178,6 @@ def _build(
         *arguments,
         token=f"batchqp_{function.__name__}",
         align_arrays=False,
-        concatenate=True,
         adjust_chunks=dict(enumerate(chunks)),
         meta=np.empty((0,) * len(axes), object),
     )
@@ -193,6 +194,31 @@ def _as_checked(array: Any, shape: tuple[int, ...]) -> Any:
     return array.reshape(shape) if array.ndim else da.broadcast_to(array, shape)
 
 
+def _chunked(array: np.ndarray, chunks: tuple[tuple[int, ...], ...]) -> Any:
+    """`da.from_array` copies, so it is given only what the array already holds in memory."""
+    if array.size and 0 in array.strides and not np.ma.isMaskedArray(array):
+        steps = list(zip(array.strides, chunks, strict=True))
+        distinct = array[tuple(slice(None if stride else 1) for stride, _ in steps)]
+        if distinct.size < array.size:
+            own = tuple(cuts if stride else (1,) for stride, cuts in steps)
+            return da.broadcast_to(_chunked(distinct, own), array.shape, chunks)
+    if _is_held(array):
+        return da.from_array(array, chunks, asarray=False)
+    name = f"array-{uuid.uuid4().hex}"  # a hash would read it all
+    keys = itertools.product([name], *(range(len(cuts)) for cuts in chunks))
+    views = (array[index] for index in da.core.slices_from_chunks(chunks))
+    return da.Array(dict(zip(keys, views, strict=True)), name, chunks, meta=array)
+
+
+def _is_held(array: np.ndarray) -> bool:
+    """False for a memory map, and for windows that overlap."""
+    owner: Any = array
+    while (base := getattr(owner, "base", getattr(owner, "obj", None))) is not None:
+        owner = base
+    span = np.abs(array.strides) @ np.subtract(array.shape, 1) + array.itemsize
+    return not isinstance(owner, mmap.mmap) and array.nbytes <= span
+
+
 def _batch_chunks(lazy: dict[str, Any], shape: tuple[int, ...]) -> list[tuple[int, ...]]:
     """Cut each batch axis wherever some input is cut."""
     cuts = [{0, length} for length in shape]
@@ -207,7 +233,8 @@ def _solve_chunk(
     function: Callable[..., Result], names: tuple[str, ...], options: dict[str, Any], *arrays: Any
 ) -> dict[str, np.ndarray]:
     """Each output gets its own memory, or keeping one would keep the buffer that holds them all."""
-    fields = function(**dict(zip(names, arrays, strict=True)), **options)._fields()
+    # Each comes alone in nested lists. Dask's `concatenate=True` would copy it out, and tile it.
+    fields = function(**dict(zip(names, flatten(arrays, list), strict=True)), **options)._fields()
     ray = fields.pop("ray")  # NaN at no cost, unless something is unbounded
     return {k: np.array(v, _DTYPES.get(k, np.float64)) for k, v in fields.items()} | dict(ray=ray)
 

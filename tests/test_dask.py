@@ -135,6 +135,33 @@ def test_a_zarr_cube_is_unmixed_in_the_memory_of_a_few_chunks(tmp_path):
     assert_array_equal(zarr.open(str(tmp_path / "x.zarr"))[:], np.tile(expected, (8, 8, 1)))
 
 
+def test_views_and_memory_maps_are_not_copied(tmp_path, calls):
+    count, n = 4000, 32
+    series = np.random.default_rng(3).standard_normal(count + n - 1)
+    q = np.lib.stride_tricks.sliding_window_view(series, n)
+    lb = np.lib.format.open_memmap(tmp_path / "lb.npy", "w+", float, (2 * count, n))[::2]
+    lb[:] = -q[::-1]
+    P, ub = np.broadcast_to(2 * np.eye(n), (count, n, n)), da.full((count, n), 9, chunks=(1000, n))
+    batchqp.dask.solve(P[:2], q[:2], lb=lb[:2], ub=ub[:2])  # Dask imports more on first use
+    tracemalloc.start()
+    try:
+        lazy = batchqp.dask.solve(P, q, lb=lb, ub=ub)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < q.nbytes / 2
+    assert_allclose(lazy.x.compute(), np.maximum(-q / 2, lb), atol=1e-12)
+    assert [call["P"].strides[0] for call in calls] == [0] * 4
+    assert all(np.shares_memory(call["lb"], lb) for call in calls)
+
+
+def test_an_array_in_memory_may_be_edited_after_the_call():
+    q, lb = np.ones((9, 2)), np.full(2, -5.0)
+    lazy = batchqp.dask.solve(np.eye(2), q, lb=np.broadcast_to(lb, (3, 9, 2)))
+    q[:] = lb[:] = 7
+    assert_array_equal(lazy.x.compute(), np.full((3, 9, 2), -1))
+
+
 def test_xarray_by_apply_ufunc_and_directly():
     xr = pytest.importorskip("xarray")
     C, pixels = scene((8, 10))
