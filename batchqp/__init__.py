@@ -10,6 +10,8 @@ from ._solve import solve
 from ._solver import Solver
 from ._status import Status
 
+__version__ = "0.1.0"
+
 __all__ = ["Problem", "Result", "Solver", "Status", "linprog", "solve", "solve_many"]
 __all__ += ["read", "write"]
 __all__ += ["lstsq", "nnls"]
