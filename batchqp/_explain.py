@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ._kernels import codes
+from ._kernels.contract import codes
 from ._status import Status
 
 if TYPE_CHECKING:

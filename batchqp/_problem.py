@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ._arrays import as_array, as_float64, check_size, is_always_2d
 from ._engine.inputs import broadcast
-from ._kernels.job import CORE_AXES
+from ._kernels.contract.job import CORE_AXES
 
 _FLOAT = np.dtype(np.float64)
 _ROW_LIMITS = ("h", "h_lower", "soft", "soft_quadratic")

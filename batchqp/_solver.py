@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ._arrays import as_float64, broadcasts_to
 from ._engine.options import check_options
 from ._engine.repeat import RepeatedBatch
-from ._kernels.job import CORE_AXES
+from ._kernels.contract.job import CORE_AXES
 from ._problem import Problem
 from ._result import Result
 from ._solve import problem_from, starts_from

@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-from ._kernels import codes
+from ._kernels.contract import codes
 
 
 class Status(IntEnum):

@@ -16,7 +16,7 @@ import numpy as np
 
 from . import _least_squares, _solve
 from ._engine.options import check_options
-from ._kernels.job import CORE_AXES
+from ._kernels.contract.job import CORE_AXES
 from ._problem import Problem
 from ._result import Result
 from ._status import Status

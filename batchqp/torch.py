@@ -8,7 +8,7 @@ import numpy as np
 from ._arrays import as_array, as_float64
 from ._autodiff import layer
 from ._engine.options import check_options
-from ._kernels.job import CORE_AXES
+from ._kernels.contract.job import CORE_AXES
 
 try:
     import torch

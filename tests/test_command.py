@@ -18,7 +18,7 @@ from batchqp._engine.methods import METHODS
 from batchqp._engine.options import check_options
 from batchqp._engine.plan import Stage
 from batchqp._engine.run import Batch
-from batchqp._kernels import cache, jit
+from batchqp._kernels.compiler import cache, jit
 
 # 10 + 4x - x^2 under x <= 1 is greatest at x = 1, where it is 13.
 HILL = """\

@@ -18,7 +18,7 @@ assert result.solved and abs(result.x - [0.5, 1.0]).max() < 1e-12
 
 # A one-line kernel goes through the same cache as a real one, and compiles at once.
 SMALL_KERNEL = """
-from batchqp._kernels.jit import compile_kernel
+from batchqp._kernels.compiler.jit import compile_kernel
 from batchqp._kernels.small import successor
 assert compile_kernel(successor, "successor")(41) == 42
 """

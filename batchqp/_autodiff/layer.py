@@ -12,7 +12,7 @@ import numpy as np
 
 from .._engine.options import Options
 from .._engine.run import Batch
-from .._kernels.job import CORE_AXES
+from .._kernels.contract.job import CORE_AXES
 from .._problem import Problem
 from .._result import Result
 from .._solve import problem_from, starts_from

@@ -11,7 +11,7 @@ from .._engine.methods import METHODS, Method, Traits, sequence
 from .._engine.plan import Stage, stage_for
 from .._engine.structure import FEWEST_FOR_STRUCTURE, suits_interior
 from .._engine.threads import available_cores
-from .._kernels.layout import Variant
+from .._kernels.contract.layout import Variant
 
 _USUAL = ("auto", "lstsq")
 _EITHER = (False, True)

@@ -12,15 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels import adjoint, codes
-from .._kernels.adjoint_store import DOUBLE, SINGLE, SUMMED
-from .._kernels.job import CORE_AXES, Job
+from .._kernels.adjoint import backward
+from .._kernels.adjoint.store import DOUBLE, SINGLE, SUMMED
+from .._kernels.contract import codes
+from .._kernels.contract.job import CORE_AXES, Job
 from .inputs import Chunked, address, attach
 from .methods import Method
 from .plan import Stage, aligned_zeros, stage_for
 from .sweep import Sweep, is_brief, thread_count
 
-_METHOD = Method("adjoint", soft=True)
+_METHOD = Method("adjoint.backward", soft=True)
 #: A small batch takes the lane kernel too: that costs less than compiling another.
 _FEWEST = 8
 _SLAB_BYTES = 16 << 20
@@ -38,7 +39,7 @@ class _Runs(Stage):
         self.width, self.workspace_bytes = lanes.variant.width, lanes.workspace_bytes
         self.seconds = lanes.seconds / 2
         self.run = self.width * math.ceil(_RUN_SECONDS / (self.width * self.seconds))
-        self.kernel = adjoint.kernel(lanes.variant)
+        self.kernel = backward.kernel(lanes.variant)
         self.variant = dataclasses.replace(lanes.variant, width=self.run)  # what `Sweep` cuts at
 
 

@@ -12,8 +12,8 @@ from numba import njit, types
 from numba.core.errors import TypingError
 from numba.extending import overload
 
-from .._kernels import codes
-from .._kernels.job import CORE_AXES, Job
+from .._kernels.contract import codes
+from .._kernels.contract.job import CORE_AXES, Job
 from .._kernels.simd import job_at, scalars, table
 from .methods import METHODS
 from .plan import stage_for

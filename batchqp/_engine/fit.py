@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels import codes
-from .._kernels.jit import compile_kernel
-from .._kernels.job import CORE_AXES, Job
-from .._kernels.layout import Variant
-from .._kernels.reduction import NOTES, RESIDUAL_NORM
+from .._kernels.compiler.jit import compile_kernel
+from .._kernels.contract import codes
+from .._kernels.contract.job import CORE_AXES, Job
+from .._kernels.contract.layout import Variant
+from .._kernels.fitting.reduction import NOTES, RESIDUAL_NORM
 from .._kernels.simd.block import BlockType
 from .._problem import Problem
 from . import clock
@@ -34,7 +34,7 @@ _RIDGE = 1e-8
 #: What the records and results of one piece may take. Threads have no say, so bits cannot vary.
 _PIECE_BYTES = 24 << 20
 _LARGEST_BLOCK_BYTES = 6 << 20
-_POLISH = Method("least_squares", width=1, iterations=100)
+_POLISH = Method("fitting.least_squares", width=1, iterations=100)
 #: The fields of a `Job` through which `reduction` reads its inputs.
 _SLOTS = dict(C="G", d="h", weights="soft")
 _AXES = CORE_AXES | dict(C=2)
@@ -183,7 +183,7 @@ class _Fit:
         P = np.empty((() if shared else shape) + (2 * n, n))
         q = np.empty((*shape, 2 * n + NOTES))
         if count:
-            stage = _pass_for("reduction", n, self.rows, count > 2, not shared)
+            stage = _pass_for("fitting.reduction", n, self.rows, count > 2, not shared)
             load_off_the_clock(stage, self.job)
             job = Job.from_buffer_copy(self.job)
             job.P, job.P_stride = address(P), 0 if shared else 16 * n * n
@@ -198,7 +198,7 @@ class _Fit:
 
     def _measure(self, batch: Batch, reopen: bool) -> None:
         count = batch.outputs.count
-        stage = _pass_for("residuals", self.n, 0, count > 2)
+        stage = _pass_for("fitting.residuals", self.n, 0, count > 2)
         load_off_the_clock(stage, batch.job)
         self.job.deadline = batch.job.deadline
         job = Job.from_buffer_copy(batch.job)

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from .._arrays import as_float64
-from .._kernels.job import Job
+from .._kernels.contract.job import Job
 
 _FLOAT = np.dtype(np.float64)
 _read_pointer = ctypes.c_size_t.from_address

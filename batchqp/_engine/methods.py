@@ -15,22 +15,22 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "dual_active_set": Method("dual_active_set", soft=True, iterations=5),
-    "gradient_projection": Method("gradient_projection", width=8, rows=False, iterations=5),
-    "primal_active_set": Method("primal_active_set", width=1, iterations=50),
-    "simplex": Method("simplex", width=1, iterations=50),
-    "interior_point": Method("interior_point", iterations=5),
-    "augmented_lagrangian": Method("augmented_lagrangian"),
-    "quadratic_penalty": Method("quadratic_penalty"),
-    "dual_cg": Method("dual_cg", iterations=100),
+    "dual_active_set": Method("dual.active_set", soft=True, iterations=5),
+    "gradient_projection": Method("projection.gradient", width=8, rows=False, iterations=5),
+    "primal_active_set": Method("primal.active_set", width=1, iterations=50),
+    "simplex": Method("primal.simplex", width=1, iterations=50),
+    "interior_point": Method("iterative.interior_point", iterations=5),
+    "augmented_lagrangian": Method("iterative.augmented_lagrangian"),
+    "quadratic_penalty": Method("iterative.quadratic_penalty"),
+    "dual_cg": Method("iterative.dual_cg", iterations=100),
 }
 
 #: A faster form of the dual method, for large batches that share P, G and A.
-_SHARED_DUAL = Method("shared_dual", iterations=5)
+_SHARED_DUAL = Method("dual.shared", iterations=5)
 #: What `auto` ends with.
 _RESCUE = (METHODS["primal_active_set"],)
 #: Gradient projection, one problem at a time, for the saddle points that its lanes cannot judge.
-_PAST_SADDLES = Method("projection_past_saddles", width=1, rows=False)
+_PAST_SADDLES = Method("projection.past_saddles", width=1, rows=False)
 
 
 class Traits(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.layout import Variant, entries
+from .._kernels.contract.layout import Variant, entries
 from .inputs import address
 from .methods import Method
 
@@ -43,7 +43,7 @@ _stage = functools.lru_cache(maxsize=256)(Stage)
 
 @functools.lru_cache(maxsize=256)
 def stage_for(method: Method, n: int, rows: int, soft: bool, count: int) -> Stage:
-    from .._kernels.jit import HAS_MASK_REGISTERS
+    from .._kernels.compiler.jit import HAS_MASK_REGISTERS
 
     if method.width > 1 and count >= _FEWEST_FOR_LANES:
         fixed = n if n <= _FIXED_N and count >= _FEWEST_FOR_FIXED_N else 0

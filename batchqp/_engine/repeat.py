@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._arrays import as_float64
-from .._kernels import codes
+from .._kernels.contract import codes
 from .._problem import Problem
 from .._result import Result
 from .._status import Status

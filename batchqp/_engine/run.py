@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels import codes
-from .._kernels.job import CORE_AXES, Job
+from .._kernels.contract import codes
+from .._kernels.contract.job import CORE_AXES, Job
 from .._problem import Problem
 from .._result import Result
 from . import clock

@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._arrays import MAX_VARIABLES, as_float64
-from .._kernels import codes
-from .._kernels.job import CORE_AXES, Job
-from .._kernels.tolerances import INFINITE
+from .._kernels.contract import codes
+from .._kernels.contract.job import CORE_AXES, Job
+from .._kernels.contract.tolerances import INFINITE
 from .._problem import Problem
 from .._result import Result
 from .inputs import broadcast

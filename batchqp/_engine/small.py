@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.job import CORE_AXES
+from .._kernels.contract.job import CORE_AXES
 from .._problem import Problem
 from .._result import Result
 from .options import Options

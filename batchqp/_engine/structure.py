@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._kernels.job import Job
+from .._kernels.contract.job import Job
 
 #: A smaller batch repays neither looking for structure nor compiling a kernel for it.
 FEWEST_FOR_STRUCTURE = 256

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from .._kernels.job import Job
+from .._kernels.contract.job import Job
 from . import threads
 from .inputs import Chunked
 from .plan import Stage

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from .._engine.inputs import broadcast
-from .._kernels.job import CORE_AXES
+from .._kernels.contract.job import CORE_AXES
 from .._problem import Problem
 from .archive import save
 from .assembly import checked, checked_constant, completed

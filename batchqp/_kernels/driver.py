@@ -12,18 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from . import codes
-from .diagnose import diagnose
-from .fold import fold_rows, is_folded
-from .jit import compile_kernel, step
-from .layout import Variant
-from .load import load_cost, load_rows, load_vectors
-from .look_ahead import look_ahead
-from .pace import out_of_time
-from .scaling import set_units, set_weights
+from .block.fold import fold_rows, is_folded
+from .block.load import load_cost, load_rows, load_vectors
+from .block.look_ahead import look_ahead
+from .block.pace import out_of_time
+from .block.scaling import set_units, set_weights
+from .block.store import blank_failures, store
+from .compiler.jit import compile_kernel, step
+from .contract import codes
+from .contract.layout import Variant
 from .simd import Block, open_block, places, read_counts, scalars, some, where, with_kept_groups
 from .simd.block import BlockType
-from .store import blank_failures, store
+from .verdicts.diagnose import diagnose
 
 # Bound for each kernel by `compile_kernel`.
 BLOCK: Any = None

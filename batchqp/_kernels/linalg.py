@@ -5,7 +5,7 @@ multiply-add, and share each load of the vector. Each sum runs in index order wh
 so a lane's result does not depend on its neighbours.
 """
 
-from .jit import step
+from .compiler.jit import step
 from .simd import Lanes, Mask, Matrix, Vector, maximum, splat, sqrt, where
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import as_array, as_float64, check_size
-from .._kernels.tolerances import INFINITE
+from .._kernels.contract.tolerances import INFINITE
 from ._riccati import steady_cost
 
 #: What can be limited, in the order of the QP's rows, and the signal whose length it has.

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._arrays import as_array, check_size
 from .._engine.options import check_options
-from .._kernels.job import CORE_AXES
+from .._kernels.contract.job import CORE_AXES
 from .._problem import Problem
 from .._status import Status
 from ._callbacks import Callback, Function

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._arrays import as_array, check_size
 from .._engine.options import check_options
-from .._kernels.tolerances import INFINITE
+from .._kernels.contract.tolerances import INFINITE
 from .._result import Result
 from .._status import Status
 from ._callbacks import Function, Functions

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import as_float64
 from .._engine.inputs import broadcast
-from .._kernels.job import CORE_AXES
+from .._kernels.contract.job import CORE_AXES
 from .._result import Result
 from .._solve import solve
 

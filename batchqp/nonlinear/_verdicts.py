@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._kernels.tolerances import NOISE_SHARE
+from .._kernels.contract.tolerances import NOISE_SHARE
 from .._status import Status
 from ._callbacks import DIFFERENCE_STEP, Functions, lagrangian_gradient
 from ._hessians import diagonal, is_definite, sizes

@@ -13,16 +13,16 @@ import functools
 from math import inf
 from typing import Any
 
-from . import adjoint_limits, adjoint_system
-from .adjoint_store import store_gradients
-from .jit import compile_kernel, step
-from .layout import Layout, Variant
-from .linalg import fill
-from .load import load, load_cost, load_rows, load_vectors
-from .pace import out_of_time
-from .scaling import set_units
-from .simd import Block, Mask, open_block, part, places, read_one, some, splat, where
-from .simd.block import BlockType
+from ..block.load import load, load_cost, load_rows, load_vectors
+from ..block.pace import out_of_time
+from ..block.scaling import set_units
+from ..compiler.jit import compile_kernel, step
+from ..contract.layout import Layout, Variant
+from ..linalg import fill
+from ..simd import Block, Mask, open_block, part, places, read_one, some, splat, where
+from ..simd.block import BlockType
+from . import limits, system
+from .store import store_gradients
 
 LAYOUT = Layout(
     "adjoint",
@@ -34,8 +34,8 @@ LAYOUT = Layout(
         adjoint=("limits_1",),
         outgoing=("limits",),  # a vector's gradient, on its way out
         outgoing_rows=("rows", "n"),
-        **adjoint_limits.SCRATCH,
-        **adjoint_system.SCRATCH,
+        **limits.SCRATCH,
+        **system.SCRATCH,
     ),
 )
 
@@ -56,11 +56,11 @@ def _run(job: int, workspace: int, first: int, last: int) -> int:
         _choose(w, last)
         _load_problem(w, w.cursor == first)
         lanes = _load_answer(w)
-        adjoint_limits.find_active_set(w, lanes)
+        limits.find_active_set(w, lanes)
         fill(w.u, 0.0, w.n)
         fill(w.adjoint, 0.0, w.limits_1)
         if w.job.upstream_x:
-            adjoint_system.solve(w, lanes)
+            system.solve(w, lanes)
         _silence(w, lanes)
         store_gradients(w)
         w.cursor += w.width

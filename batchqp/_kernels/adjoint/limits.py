@@ -7,10 +7,10 @@ exception is an equality written as two limits: x can leave it in neither direct
 
 from math import inf
 
-from .jit import step
-from .linalg import absolute_dot, dot, times
-from .simd import Block, Lanes, Mask, maximum, minimum, some, splat, where
-from .tolerances import FLAT, VIOLATION
+from ..compiler.jit import step
+from ..contract.tolerances import FLAT, VIOLATION
+from ..linalg import absolute_dot, dot, times
+from ..simd import Block, Lanes, Mask, maximum, minimum, some, splat, where
 
 SCRATCH = dict(
     side=("limits",),  # 1 at or beyond an upper limit, -1 for a lower one, else 0

@@ -11,10 +11,10 @@ a run. The forms are:
 
 import numpy as np
 
-from .jit import step
-from .job import CORE_AXES
-from .linalg import dot
-from .simd import Block, Vector, part, places, scalars, start_of, where, write_one, write_pair
+from ..compiler.jit import step
+from ..contract.job import CORE_AXES
+from ..linalg import dot
+from ..simd import Block, Vector, part, places, scalars, start_of, where, write_one, write_pair
 
 DOUBLE, SINGLE, SUMMED = range(3)
 

@@ -8,10 +8,10 @@ A row that depends on earlier ones gets no multiplier, and a direction without c
 movement. Where the solution is differentiable, neither choice changes the derivative.
 """
 
-from .jit import step
-from .linalg import add_multiple, copy, dot, fill, times, transposed_times
-from .simd import Block, Lanes, Mask, Vector, maximum, part, pick, put, some, splat, sqrt, where
-from .tolerances import DEPENDENT, ENTRY_NOISE, NEGLIGIBLE
+from ..compiler.jit import step
+from ..contract.tolerances import DEPENDENT, ENTRY_NOISE, NEGLIGIBLE
+from ..linalg import add_multiple, copy, dot, fill, times, transposed_times
+from ..simd import Block, Lanes, Mask, Vector, maximum, part, pick, put, some, splat, sqrt, where
 
 SCRATCH = dict(
     top=int,  # the rows of Q that any lane uses; a lane's others are zero

@@ -2,11 +2,11 @@
 
 from math import inf
 
-from .jit import step
-from .linalg import fill, times
+from ..compiler.jit import step
+from ..contract.tolerances import GUESS_ACTIVE
+from ..linalg import fill, times
+from ..simd import Block, Lanes, maximum, part, splat, where
 from .load import load, load_start
-from .simd import Block, Lanes, maximum, part, splat, where
-from .tolerances import GUESS_ACTIVE
 
 
 @step

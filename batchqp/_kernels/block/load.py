@@ -2,11 +2,11 @@
 
 from math import inf, nan
 
-from . import codes
-from .jit import step
-from .linalg import fill, largest
-from .look_ahead import ask_if_short
-from .simd import (
+from ..compiler.jit import step
+from ..contract import codes
+from ..contract.tolerances import ASYMMETRY, INFINITE
+from ..linalg import fill, largest
+from ..simd import (
     Block,
     Lanes,
     Vector,
@@ -19,7 +19,7 @@ from .simd import (
     splat,
     where,
 )
-from .tolerances import ASYMMETRY, INFINITE
+from .look_ahead import ask_if_short
 
 
 @step

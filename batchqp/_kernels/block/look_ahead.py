@@ -4,8 +4,8 @@ A block reads many short streams at once, which defeats the hardware's prefetche
 all of it at once would stall just as loading does.
 """
 
-from .jit import step
-from .simd import Block, prefetch
+from ..compiler.jit import step
+from ..simd import Block, prefetch
 
 _LINE = 64
 #: An array with at most this many bytes for each problem is asked for all at once.

@@ -1,8 +1,8 @@
 """When a lane must stop although it has no answer yet."""
 
-from . import codes
-from .jit import step
-from .simd import Block, Mask, count, nanoseconds, some, where
+from ..compiler.jit import step
+from ..contract import codes
+from ..simd import Block, Mask, count, nanoseconds, some, where
 
 #: Redoing a slow problem must cost less than keeping a nearly empty block running.
 _PATIENCE = 6

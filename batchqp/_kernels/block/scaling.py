@@ -4,10 +4,10 @@ No method rescales the data. They measure in these units instead, which change w
 a user's rescaling of a row, a variable or the cost would have them.
 """
 
-from .jit import step
-from .linalg import absolute_dot, fill, largest
-from .simd import Block, Mask, part, some, splat, sqrt, where
-from .tolerances import ENTRY_NOISE
+from ..compiler.jit import step
+from ..contract.tolerances import ENTRY_NOISE
+from ..linalg import absolute_dot, fill, largest
+from ..simd import Block, Mask, part, some, splat, sqrt, where
 
 _SWEEPS = 4
 

@@ -4,11 +4,9 @@ from math import inf, nan
 
 import numpy as np
 
-from . import codes
-from .fold import is_folded, store_row_multipliers
-from .jit import step
-from .look_ahead import ask_if_short
-from .simd import (
+from ..compiler.jit import step
+from ..contract import codes
+from ..simd import (
     Block,
     Vector,
     lane,
@@ -20,6 +18,8 @@ from .simd import (
     write_one,
     write_pair,
 )
+from .fold import is_folded, store_row_multipliers
+from .look_ahead import ask_if_short
 
 
 @step

@@ -132,7 +132,7 @@ def step(function: Any = None, *, inline: bool = True, vectorize: bool = False) 
 def _source_hash() -> str:
     """Numba's cache sees edits to a kernel's own file only, so ours is keyed on all of them."""
     digest = hashlib.sha256(bytes([CHECKED]))
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
+    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:12]
 

@@ -7,22 +7,14 @@ while residuals still come from P, which makes the rounds a proximal-point itera
 
 from math import inf
 
-from . import codes, dual_steps, working_set
-from .convexity import invert_if_definite, is_convex
-from .dual_restart import (
-    go_to_free_minimum,
-    hold_equalities,
-    hold_guesses,
-    newton_step,
-    release_wrong_forces,
-)
-from .dual_steps import iterate
-from .jit import step
-from .layout import Layout
-from .linalg import copy, fill, inverse_cholesky, largest, transposed_times
-from .simd import Block, Mask, maximum, minimum, part, pick, put, some, splat, sqrt, where
-from .tolerances import PROXIMAL, VIOLATION, WELL_RESOLVED
-from .verify import (
+from ..compiler.jit import step
+from ..contract import codes
+from ..contract.layout import Layout
+from ..contract.tolerances import PROXIMAL, VIOLATION, WELL_RESOLVED
+from ..linalg import copy, fill, inverse_cholesky, largest, transposed_times
+from ..simd import Block, Mask, maximum, minimum, part, pick, put, some, splat, sqrt, where
+from ..verdicts.convexity import invert_if_definite, is_convex
+from ..verdicts.verify import (
     evaluate,
     net_size,
     optimal,
@@ -32,11 +24,20 @@ from .verify import (
     snap_to_bounds,
     strict_tolerance,
 )
+from . import steps, working_set
+from .restart import (
+    go_to_free_minimum,
+    hold_equalities,
+    hold_guesses,
+    newton_step,
+    release_wrong_forces,
+)
+from .steps import iterate
 from .working_set import span
 
 LAYOUT = Layout(
     "dual",
-    matrices=dict(J=("n", "n"), convex=(), singular=(), linear=(), **dual_steps.MATRICES),
+    matrices=dict(J=("n", "n"), convex=(), singular=(), linear=(), **steps.MATRICES),
     basis=dict(basis_version=int, **working_set.BASIS),
     scratch=dict(gain=(), **working_set.SCRATCH),  # the method works on `gain` times the cost
 )
@@ -51,7 +52,7 @@ def solve(w: Block, new_cost: bool, new_rows: bool) -> None:
     if new_cost:
         _factor_cost(w)
     if new_cost | new_rows:
-        dual_steps.set_prices(w)
+        steps.set_prices(w)
     declined = (w.convex == 0.0) | ((w.singular > 0.0) & (w.job.definite_only != 0))
     w.status = where(declined, codes.UNSUPPORTED, w.status)
     w.gain, w.narrow = 1.0, 0.0

@@ -4,11 +4,11 @@ One Newton step on the working set serves the cold start, the warm start, iterat
 the proximal iteration for singular P.
 """
 
-from .guess import guess_signs
-from .jit import step
-from .linalg import fill, lower_times, lower_transposed_times
-from .simd import Block, Lanes, Mask, pick, some, splat, where
-from .tolerances import CANCELLED, GUESS_DEPENDENT
+from ..block.guess import guess_signs
+from ..compiler.jit import step
+from ..contract.tolerances import CANCELLED, GUESS_DEPENDENT
+from ..linalg import fill, lower_times, lower_transposed_times
+from ..simd import Block, Lanes, Mask, pick, some, splat, where
 from .working_set import (
     compact,
     directions,

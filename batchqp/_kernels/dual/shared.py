@@ -6,17 +6,25 @@ cannot verify, infeasible problems included, goes on to `dual_active_set`.
 
 from math import inf
 
-from . import codes, tableau
-from .convexity import invert_if_definite
-from .guess import guess_signs
-from .jit import step
-from .layout import Layout
-from .linalg import copy, fill, times, transposed_times
-from .simd import Block, Lanes, Mask, maximum, part, some, splat, where
+from ..block.guess import guess_signs
+from ..compiler.jit import step
+from ..contract import codes
+from ..contract.layout import Layout
+from ..contract.tolerances import VIOLATION
+from ..linalg import copy, fill, times, transposed_times
+from ..simd import Block, Lanes, Mask, maximum, part, some, splat, where
+from ..verdicts.convexity import invert_if_definite
+from ..verdicts.verify import (
+    evaluate,
+    optimal,
+    residual,
+    set_objective,
+    snap_to_bounds,
+    strict_tolerance,
+)
+from . import tableau
 from .tableau import replay, solve_with_cost
 from .tableau_steps import add_guesses, drop_wrong_signs, iterate
-from .tolerances import VIOLATION
-from .verify import evaluate, optimal, residual, set_objective, snap_to_bounds, strict_tolerance
 
 LAYOUT = Layout(
     "shared",

@@ -2,15 +2,15 @@
 
 from math import inf
 
-from . import codes
-from .guess import size_in_units
-from .jit import step
-from .linalg import add_multiple, dot, lower_times, times
-from .look_ahead import look_ahead
-from .pace import count_iteration
-from .simd import Block, Lanes, Mask, maximum, minimum, pick, put, some, splat, sqrt, where
-from .tolerances import NEGLIGIBLE
-from .verify import proves_infeasible
+from ..block.guess import size_in_units
+from ..block.look_ahead import look_ahead
+from ..block.pace import count_iteration
+from ..compiler.jit import step
+from ..contract import codes
+from ..contract.tolerances import NEGLIGIBLE
+from ..linalg import add_multiple, dot, lower_times, times
+from ..simd import Block, Lanes, Mask, maximum, minimum, pick, put, some, splat, sqrt, where
+from ..verdicts.verify import proves_infeasible
 from .working_set import directions, insert, remove, saturate, select, span
 
 MATRICES = dict(

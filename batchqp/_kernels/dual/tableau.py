@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .jit import step
-from .linalg import (
+from ..compiler.jit import step
+from ..contract.tolerances import INDEPENDENT
+from ..linalg import (
     add_multiple,
     dot,
     fill,
@@ -19,7 +20,7 @@ from .linalg import (
     lower_transposed_times,
     times,
 )
-from .simd import (
+from ..simd import (
     Block,
     Lanes,
     Mask,
@@ -36,7 +37,6 @@ from .simd import (
     start_of,
     where,
 )
-from .tolerances import INDEPENDENT
 
 MATRICES = dict(
     J=("n", "n"),  # J'J inverts P

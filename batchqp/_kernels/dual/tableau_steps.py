@@ -2,12 +2,12 @@
 
 from math import inf
 
-from .jit import step
-from .linalg import add_multiple
-from .pace import count_iteration
-from .simd import Block, Lanes, Mask, Vector, maximum, minimum, pick, put, some, splat, where
+from ..block.pace import count_iteration
+from ..compiler.jit import step
+from ..contract.tolerances import GUESS_DEPENDENT, INDEPENDENT, NARROW, NEGLIGIBLE
+from ..linalg import add_multiple
+from ..simd import Block, Lanes, Mask, Vector, maximum, minimum, pick, put, some, splat, where
 from .tableau import column, exchange
-from .tolerances import GUESS_DEPENDENT, INDEPENDENT, NARROW, NEGLIGIBLE
 
 
 @step(inline=False)

@@ -10,8 +10,9 @@ A soft row's multiplier is `base`, which rests at 0 or at an l1 weight, plus a f
 
 from math import inf
 
-from .jit import step
-from .linalg import (
+from ..compiler.jit import step
+from ..contract.tolerances import DEPENDENT, EXACTLY_DEPENDENT, NARROW, REPROJECT
+from ..linalg import (
     dot,
     fill,
     lower_times,
@@ -19,8 +20,7 @@ from .linalg import (
     times,
     transposed_times,
 )
-from .simd import Block, Lanes, Mask, Vector, maximum, minimum, pick, put, some, splat, sqrt, where
-from .tolerances import DEPENDENT, EXACTLY_DEPENDENT, NARROW, REPROJECT
+from ..simd import Block, Lanes, Mask, Vector, maximum, minimum, pick, put, some, splat, sqrt, where
 
 BASIS = dict(
     top=int,

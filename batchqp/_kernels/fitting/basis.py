@@ -11,9 +11,9 @@ Hanson's NNLS. With bounds alone, T stays a signed permutation.
 
 from math import sqrt
 
-from .jit import step
-from .linalg import add_multiple, copy, dot, fill, times
-from .simd import Block, Vector, part
+from ..compiler.jit import step
+from ..linalg import add_multiple, copy, dot, fill, times
+from ..simd import Block, Vector, part
 
 FIELDS = dict(
     moving=int,

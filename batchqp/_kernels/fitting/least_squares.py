@@ -7,8 +7,16 @@ until no multiplier has the wrong sign by more than its own round-off, and verif
 
 from math import inf
 
-from . import codes
-from .fit_basis import (
+from ..block.load import load
+from ..block.pace import count_iteration
+from ..compiler.jit import step
+from ..contract import codes
+from ..contract.layout import Layout
+from ..contract.tolerances import CANCELLED, GUESS_ACTIVE, NOISE_SHARE, VIOLATION, ZERO_ROW
+from ..linalg import absolute_dot, add_multiple, copy, dot, fill, largest, times, transposed_times
+from ..simd import Block, Vector, part, places, read_one
+from ..verdicts.verify import snap_to_bounds
+from .basis import (
     FIELDS,
     adds_rank,
     factor_afresh,
@@ -20,15 +28,7 @@ from .fit_basis import (
     start_from_bounds,
     tail_length,
 )
-from .jit import step
-from .layout import Layout
-from .linalg import absolute_dot, add_multiple, copy, dot, fill, largest, times, transposed_times
-from .load import load
-from .pace import count_iteration
 from .reduction import NULL_SHARE
-from .simd import Block, Vector, part, places, read_one
-from .tolerances import CANCELLED, GUESS_ACTIVE, NOISE_SHARE, VIOLATION, ZERO_ROW
-from .verify import snap_to_bounds
 
 LAYOUT = Layout(
     "least_squares",

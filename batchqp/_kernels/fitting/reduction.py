@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from .jit import step
-from .layout import Layout
-from .linalg import add_multiple, copy, dot, fill, inverse_cholesky, times
-from .load import load
-from .pace import out_of_time
-from .simd import (
+from ..block.load import load
+from ..block.pace import out_of_time
+from ..compiler.jit import step
+from ..contract.layout import Layout
+from ..linalg import add_multiple, copy, dot, fill, inverse_cholesky, times
+from ..simd import (
     Block,
     Lanes,
     Vector,

@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from . import codes
-from .jit import step
-from .layout import Layout
-from .linalg import add_multiple, dot
-from .load import load
-from .reduction import INFLATION, MOST_INFLATION, RESIDUAL_NORM, REST, take_in_order
-from .simd import (
+from ..block.load import load
+from ..compiler.jit import step
+from ..contract import codes
+from ..contract.layout import Layout
+from ..linalg import add_multiple, dot
+from ..simd import (
     Block,
     Mask,
     lane,
@@ -25,6 +24,7 @@ from .simd import (
     where,
     write_one,
 )
+from .reduction import INFLATION, MOST_INFLATION, RESIDUAL_NORM, REST, take_in_order
 
 LAYOUT = Layout("residuals", matrices=dict(R=("n", "n")), scratch=dict(c=("n",)), has_rows=False)
 

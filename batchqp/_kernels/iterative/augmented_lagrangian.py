@@ -7,8 +7,12 @@ that start. What diverges from one subproblem to the next is purified into a cer
 
 from math import inf
 
+from ..block.pace import count_iteration
+from ..compiler.jit import step
+from ..contract.layout import Layout
+from ..projection.steps import clip
+from ..simd import Block, Mask, maximum, minimum, some, where
 from . import convex_frame, slack_box
-from .box_steps import clip
 from .convex_frame import (
     accept,
     admit,
@@ -20,12 +24,8 @@ from .convex_frame import (
     size_data,
     take_warm_start,
 )
-from .jit import step
-from .layout import Layout
 from .normal import extend_to_rows
-from .pace import count_iteration
 from .purify import seek_certificate, seek_ray
-from .simd import Block, Mask, maximum, minimum, some, where
 from .slack_box import cauchy_step, face_step, multiplier, pose, strongest_release
 
 LAYOUT = Layout(

@@ -7,10 +7,10 @@ are listed, and a lane without one holds zeros there.
 
 from math import inf
 
-from .jit import step
-from .linalg import copy, fill
+from ..compiler.jit import step
+from ..linalg import copy, fill
+from ..simd import Block, Lanes, Mask, Vector, lane, maximum, minimum, some, splat, where
 from .normal import factor_normal, respond
-from .simd import Block, Lanes, Mask, Vector, lane, maximum, minimum, some, splat, where
 
 SCRATCH = dict(
     listed=int,

@@ -5,15 +5,16 @@ Sizes are in the units of `scaling`: a *reach* is a size of x, and a *load* one 
 
 from math import inf
 
-from . import codes, normal, purify
-from .convexity import is_convex
-from .diagnose import diagnose
-from .jit import step
-from .linalg import copy, factor, fill
-from .load import load, load_start
-from .simd import Block, Lanes, Mask, maximum, minimum, part, some, splat, sqrt, where
-from .tolerances import GAP_FACTOR, LOOSEST, NEGLIGIBLE, ROUND_OFF, SINGULAR
-from .verify import evaluate, optimal, residual, set_objective, snap_to_bounds
+from ..block.load import load, load_start
+from ..compiler.jit import step
+from ..contract import codes
+from ..contract.tolerances import GAP_FACTOR, LOOSEST, NEGLIGIBLE, ROUND_OFF, SINGULAR
+from ..linalg import copy, factor, fill
+from ..simd import Block, Lanes, Mask, maximum, minimum, part, some, splat, sqrt, where
+from ..verdicts.convexity import is_convex
+from ..verdicts.diagnose import diagnose
+from ..verdicts.verify import evaluate, optimal, residual, set_objective, snap_to_bounds
+from . import normal, purify
 
 MATRICES = dict(definite=(), convex=())
 SCRATCH = dict(

@@ -8,19 +8,19 @@ than all the others (Dostal's proportioning). Only P is factored.
 
 from math import inf
 
+from ..block.pace import count_iteration
+from ..compiler.jit import step
+from ..contract.layout import Layout
+from ..contract.tolerances import ROUND_OFF
+from ..linalg import copy, dot, lower_times, lower_transposed_times
+from ..projection.steps import clip
+from ..simd import Block, Lanes, Mask, Vector, maximum, minimum, part, some, splat, where
+from ..verdicts.convexity import invert_if_definite
+from ..verdicts.verify import residual
 from . import convex_frame
-from .box_steps import clip
 from .convex_frame import accept, admit, conclude, measure, refresh, size_data, take_warm_start
-from .convexity import invert_if_definite
-from .jit import step
-from .layout import Layout
-from .linalg import copy, dot, lower_times, lower_transposed_times
 from .normal import extend_to_rows, net_force
-from .pace import count_iteration
 from .purify import limit_of, seek_certificate
-from .simd import Block, Lanes, Mask, Vector, maximum, minimum, part, some, splat, where
-from .tolerances import ROUND_OFF
-from .verify import residual
 
 LAYOUT = Layout(
     "dual_cg",

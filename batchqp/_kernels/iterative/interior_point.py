@@ -7,15 +7,15 @@ certificate or a ray.
 
 from math import inf
 
+from ..block.pace import count_iteration
+from ..compiler.jit import step
+from ..contract.layout import Layout
+from ..simd import Block, Lanes, Mask, maximum, minimum, some, splat, sqrt, where
+from ..verdicts.verify import residual
 from . import central_path, convex_frame, polish
 from .central_path import centre, gather, guess_sides, list_sides, newton_step, residuals
 from .convex_frame import admit, classify, conclude, drop_cost, measure, refresh, size_data
-from .jit import step
-from .layout import Layout
-from .pace import count_iteration
 from .purify import seek_certificate, seek_ray
-from .simd import Block, Lanes, Mask, maximum, minimum, some, splat, sqrt, where
-from .verify import residual
 
 LAYOUT = Layout(
     "interior",

@@ -4,9 +4,9 @@ A bound is a row of the identity, so its stiffness joins the diagonal. An infini
 variable.
 """
 
-from .jit import step
-from .linalg import factor, substitute_back, substitute_forward, times, transposed_times
-from .simd import Block, Lanes, Vector, part, some, splat
+from ..compiler.jit import step
+from ..linalg import factor, substitute_back, substitute_forward, times, transposed_times
+from ..simd import Block, Lanes, Vector, part, some, splat
 
 SCRATCH = dict(
     N=("n", "n"),  # the matrix on and above the diagonal, its factor below

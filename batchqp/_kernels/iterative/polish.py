@@ -4,12 +4,12 @@ The limits that look active become equalities, and the others lose their multipl
 and refinement then find the nearest solution, so dependent limits and a singular P do no harm.
 """
 
+from ..compiler.jit import step
+from ..linalg import copy
+from ..simd import Block, Lanes, Mask, maximum, some, splat, where
 from .convex_frame import accept, measure, refresh
-from .jit import step
-from .linalg import copy
 from .normal import factor_normal, respond
 from .purify import limit_of
-from .simd import Block, Lanes, Mask, maximum, some, splat, where
 
 SCRATCH = dict(
     side=("limits",),  # 1 or -1 for a limit that is held at its upper or lower side, else 0

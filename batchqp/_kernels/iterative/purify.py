@@ -6,13 +6,13 @@ what that leaves as round-off is set to zero, until `verify` accepts it or the r
 
 from math import inf
 
-from . import codes
-from .jit import step
-from .linalg import copy, dot, fill
+from ..compiler.jit import step
+from ..contract import codes
+from ..contract.tolerances import FLAT, NEGLIGIBLE
+from ..linalg import copy, dot, fill
+from ..simd import Block, Lanes, Mask, Vector, maximum, part, some, splat, where
+from ..verdicts.verify import proves_infeasible, proves_unbounded
 from .normal import extend_to_rows, factor_normal, net_force, respond
-from .simd import Block, Lanes, Mask, Vector, maximum, part, some, splat, where
-from .tolerances import FLAT, NEGLIGIBLE
-from .verify import proves_infeasible, proves_unbounded
 
 SCRATCH = dict(
     guess=("limits",),

@@ -1,9 +1,9 @@
 """The quadratic penalty method: the augmented Lagrangian with its multipliers held at zero."""
 
+from ..compiler.jit import step
+from ..simd import Block
 from . import augmented_lagrangian
 from .augmented_lagrangian import minimise
-from .jit import step
-from .simd import Block
 
 LAYOUT = augmented_lagrangian.LAYOUT
 

@@ -11,11 +11,11 @@ be mostly round-off.
 
 from math import inf
 
-from .box_steps import clip, search_path
-from .jit import step
-from .linalg import times
+from ..compiler.jit import step
+from ..linalg import times
+from ..projection.steps import clip, search_path
+from ..simd import Block, Lanes, Mask, maximum, part, splat, where
 from .normal import extend_to_rows, factor_normal, net_force, respond
-from .simd import Block, Lanes, Mask, maximum, part, splat, where
 
 SCRATCH = dict(
     damping=(),  # the weight of the proximal term, in units

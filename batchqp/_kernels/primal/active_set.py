@@ -4,18 +4,17 @@ Orthogonal factors keep it accurate on nearly dependent rows, and inertia contro
 singular or indefinite. Once it is feasible it stays so.
 """
 
-from . import codes, primal_phases, saddles
-from .convexity import is_convex
-from .jit import step
-from .layout import Layout
-from .primal_phases import minimise, start
+from ..compiler.jit import step
+from ..contract import codes
+from ..contract.layout import Layout
+from ..simd import Block
+from ..verdicts.convexity import is_convex
+from . import phases, saddles
+from .phases import minimise, start
 from .saddles import leave_saddle
 from .scaled_copy import scale_matrices
-from .simd import Block
 
-LAYOUT = Layout(
-    "primal", matrices=primal_phases.MATRICES, scratch=primal_phases.SCRATCH | saddles.SCRATCH
-)
+LAYOUT = Layout("primal", matrices=phases.MATRICES, scratch=phases.SCRATCH | saddles.SCRATCH)
 
 
 @step

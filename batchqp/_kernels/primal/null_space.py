@@ -7,10 +7,10 @@ are not moved in until their curvature has been looked at. That is inertia contr
 Saunders and Wright, 1991).
 """
 
-from .jit import step
-from .linalg import absolute_dot, add_multiple, copy, dot, fill, largest, times
-from .simd import Block, Matrix, Vector, part, sqrt
-from .tolerances import FLAT
+from ..compiler.jit import step
+from ..contract.tolerances import FLAT
+from ..linalg import absolute_dot, add_multiple, copy, dot, fill, largest, times
+from ..simd import Block, Matrix, Vector, part, sqrt
 
 SCRATCH = dict(
     held=int,

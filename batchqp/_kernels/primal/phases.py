@@ -2,12 +2,24 @@
 
 from math import inf
 
-from . import codes, null_space, primal_steps, scaled_copy
-from .jit import step
-from .linalg import add_multiple, fill, largest
-from .load import load_start
+from ..block.load import load_start
+from ..compiler.jit import step
+from ..contract import codes
+from ..contract.tolerances import CERTIFICATE, ROUND_OFF
+from ..linalg import add_multiple, fill, largest
+from ..simd import Block, maximum, minimum
+from ..verdicts.verify import (
+    evaluate,
+    feasible,
+    optimal,
+    proves_infeasible,
+    set_objective,
+    snap_to_bounds,
+)
+from . import null_space, scaled_copy, steps
 from .null_space import find_multipliers, hold, member_at, newton_direction
-from .primal_steps import (
+from .saddles import report_ray
+from .steps import (
     ENDLESS,
     MENDED,
     STATIONARY,
@@ -20,20 +32,9 @@ from .primal_steps import (
     restore,
     rows_at,
 )
-from .saddles import report_ray
-from .simd import Block, maximum, minimum
-from .tolerances import CERTIFICATE, ROUND_OFF
-from .verify import (
-    evaluate,
-    feasible,
-    optimal,
-    proves_infeasible,
-    set_objective,
-    snap_to_bounds,
-)
 
 MATRICES = dict(convex=int, **scaled_copy.MATRICES)
-SCRATCH = scaled_copy.SCRATCH | null_space.SCRATCH | primal_steps.SCRATCH
+SCRATCH = scaled_copy.SCRATCH | null_space.SCRATCH | steps.SCRATCH
 
 #: `fineness`, `flatness` and `cautious` for each attempt, which starts afresh from the last point.
 _ATTEMPTS = (
@@ -156,7 +157,7 @@ def conclude(w: Block) -> bool:
         restore(w)
         measure(w)
         newton_direction(w, w.slope)
-        length, _ = primal_steps.ratio_test(w, 1.0)
+        length, _ = steps.ratio_test(w, 1.0)
         add_multiple(w.point, length, w.direction, w.n)
     measure(w)
     find_multipliers(w, w.slope, 2)

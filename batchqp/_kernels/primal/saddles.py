@@ -8,9 +8,11 @@ the faces are searched. That is NP-hard in the number of weak limits, hence the 
 
 from math import inf
 
-from . import codes
-from .jit import step
-from .linalg import (
+from ..block.pace import count_iteration, out_of_time
+from ..compiler.jit import step
+from ..contract import codes
+from ..contract.tolerances import CERTIFICATE, CONVEX, ROUND_OFF, WEAK
+from ..linalg import (
     absolute_dot,
     add_multiple,
     copy,
@@ -21,10 +23,8 @@ from .linalg import (
     substitute_back,
     substitute_forward,
 )
-from .pace import count_iteration, out_of_time
-from .simd import Block, Vector, maximum, minimum, part, sqrt
-from .tolerances import CERTIFICATE, CONVEX, ROUND_OFF, WEAK
-from .verify import proves_unbounded
+from ..simd import Block, Vector, maximum, minimum, part, sqrt
+from ..verdicts.verify import proves_unbounded
 
 SCRATCH = dict(
     # All in units.

@@ -6,9 +6,9 @@ apart more than they need a unit diagonal in P, so here P counts as just one mor
 
 from math import inf
 
-from .jit import step
-from .linalg import absolute_dot, dot, fill, largest
-from .simd import Block, maximum, part, sqrt
+from ..compiler.jit import step
+from ..linalg import absolute_dot, dot, fill, largest
+from ..simd import Block, maximum, part, sqrt
 
 MATRICES = dict(
     curvature=(),  # H's largest entry

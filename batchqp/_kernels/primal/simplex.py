@@ -2,16 +2,17 @@
 
 from math import inf
 
-from . import codes, primal_phases
-from .jit import step
-from .layout import Layout
-from .linalg import add_multiple, fill
-from .primal_phases import conclude, minimise, start
-from .primal_steps import advance, measure, ratio_test
+from ..compiler.jit import step
+from ..contract import codes
+from ..contract.layout import Layout
+from ..linalg import add_multiple, fill
+from ..simd import Block
+from . import phases
+from .phases import conclude, minimise, start
 from .scaled_copy import scale_matrices
-from .simd import Block
+from .steps import advance, measure, ratio_test
 
-LAYOUT = Layout("simplex", matrices=primal_phases.MATRICES, scratch=primal_phases.SCRATCH)
+LAYOUT = Layout("simplex", matrices=phases.MATRICES, scratch=phases.SCRATCH)
 
 
 @step

@@ -2,8 +2,11 @@
 
 from math import inf
 
-from .jit import step
-from .linalg import absolute_dot, add_multiple, copy, dot, fill, largest
+from ..block.pace import count_iteration
+from ..compiler.jit import step
+from ..contract.tolerances import ROUND_OFF
+from ..linalg import absolute_dot, add_multiple, copy, dot, fill, largest
+from ..simd import Block, Vector, maximum, minimum, part, sqrt
 from .null_space import (
     add_row,
     cancel_misses,
@@ -16,9 +19,6 @@ from .null_space import (
     release,
     try_to_free,
 )
-from .pace import count_iteration
-from .simd import Block, Vector, maximum, minimum, part, sqrt
-from .tolerances import ROUND_OFF
 
 SCRATCH = dict(
     target=int,  # the violated limit that Phase I is mending, or -1 in Phase II

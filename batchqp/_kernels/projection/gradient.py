@@ -2,8 +2,19 @@
 
 from math import inf
 
-from . import box_steps, codes
-from .box_steps import (
+from ..block.load import load_start
+from ..block.look_ahead import look_ahead
+from ..block.pace import count_iteration
+from ..compiler.jit import step
+from ..contract import codes
+from ..contract.layout import Layout
+from ..contract.tolerances import ROUND_OFF, SINGULAR, WEAK
+from ..linalg import absolute_dot, factor
+from ..simd import Block, Mask, maximum, some, splat, where
+from ..verdicts.convexity import is_convex
+from ..verdicts.verify import optimal, proves_unbounded, set_objective, strict_tolerance
+from . import steps
+from .steps import (
     cauchy_step,
     clip,
     face_direction,
@@ -12,21 +23,11 @@ from .box_steps import (
     sweep,
     try_projected_step,
 )
-from .convexity import is_convex
-from .jit import step
-from .layout import Layout
-from .linalg import absolute_dot, factor
-from .load import load_start
-from .look_ahead import look_ahead
-from .pace import count_iteration
-from .simd import Block, Mask, maximum, some, splat, where
-from .tolerances import ROUND_OFF, SINGULAR, WEAK
-from .verify import optimal, proves_unbounded, set_objective, strict_tolerance
 
 LAYOUT = Layout(
     "box",
     matrices=dict(definite=(), convex=(), damping=(), reach=("n",)),
-    scratch=box_steps.SCRATCH,
+    scratch=steps.SCRATCH,
     has_rows=False,
 )
 

@@ -1,14 +1,16 @@
 """Gradient projection at width 1, with the full test for saddle points."""
 
-from . import codes, gradient_projection, saddles
-from .box_steps import clip
-from .gradient_projection import descend, prepare
-from .jit import step
-from .layout import Layout
-from .saddles import leave_saddle
-from .simd import Block
+from ..compiler.jit import step
+from ..contract import codes
+from ..contract.layout import Layout
+from ..primal import saddles
+from ..primal.saddles import leave_saddle
+from ..simd import Block
+from . import gradient
+from .gradient import descend, prepare
+from .steps import clip
 
-_BOX = gradient_projection.LAYOUT
+_BOX = gradient.LAYOUT
 LAYOUT = Layout("saddle", _BOX.matrices, scratch=_BOX.scratch | saddles.SCRATCH, has_rows=False)
 
 

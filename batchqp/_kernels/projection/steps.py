@@ -3,10 +3,18 @@
 from math import inf
 from typing import Any
 
-from .jit import step
-from .linalg import add_multiple, dot, factor, four_dots, substitute_back, substitute_forward, times
-from .simd import Block, Lanes, Mask, Vector, maximum, minimum, pick, some, splat, where
-from .tolerances import FLAT
+from ..compiler.jit import step
+from ..contract.tolerances import FLAT
+from ..linalg import (
+    add_multiple,
+    dot,
+    factor,
+    four_dots,
+    substitute_back,
+    substitute_forward,
+    times,
+)
+from ..simd import Block, Lanes, Mask, Vector, maximum, minimum, pick, some, splat, where
 
 SCRATCH = dict(
     V=("n", "n"),

@@ -15,8 +15,8 @@ from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import intrinsic, models, register_model
 
-from ..job import Job
-from ..layout import GROUPS, Layout, Variant, axes, named_sizes
+from ..contract.job import Job
+from ..contract.layout import GROUPS, Layout, Variant, axes, named_sizes
 from .lanes import F64, I32, I64, fence, lanes_of
 from .memory import View, make_view
 

@@ -16,7 +16,7 @@ from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-from ..jit import HAS_MASK_REGISTERS
+from ..compiler.jit import HAS_MASK_REGISTERS
 
 # For annotations: Numba infers the real types.
 Lanes: TypeAlias = Any

@@ -12,7 +12,7 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-from ..jit import CHECKED
+from ..compiler.jit import CHECKED
 from .lanes import F64, I64, Lanes, assemble, element, fence, lanes_of, whole_numbers
 
 Vector: TypeAlias = Any

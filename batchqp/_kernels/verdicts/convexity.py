@@ -1,9 +1,9 @@
 """Whether P is convex, allowing for round-off. Every method decides it here."""
 
-from .jit import step
-from .linalg import factor, fill, inverse_cholesky, largest
-from .simd import Block, Mask, Matrix, Vector, maximum, part, splat, where
-from .tolerances import CONVEX, ENTRY_NOISE, SINGULAR
+from ..compiler.jit import step
+from ..contract.tolerances import CONVEX, ENTRY_NOISE, SINGULAR
+from ..linalg import factor, fill, inverse_cholesky, largest
+from ..simd import Block, Mask, Matrix, Vector, maximum, part, splat, where
 
 
 @step

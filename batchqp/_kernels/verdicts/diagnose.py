@@ -5,10 +5,10 @@ Such input always fails verification, so it is looked for only in a block where 
 
 from math import inf
 
-from . import codes
-from .jit import step
-from .simd import Block, Lanes, Vector, some, splat, where
-from .tolerances import ZERO_ROW
+from ..compiler.jit import step
+from ..contract import codes
+from ..contract.tolerances import ZERO_ROW
+from ..simd import Block, Lanes, Vector, some, splat, where
 
 
 @step(inline=False)

@@ -6,10 +6,8 @@ cost changes nothing. Every test is written so that NaN fails it.
 
 from math import inf
 
-from .jit import step
-from .linalg import absolute_dot, copy, dot, fill, largest, times, transposed_times
-from .simd import Block, Lanes, Mask, Vector, maximum, minimum, part, some, splat, where
-from .tolerances import (
+from ..compiler.jit import step
+from ..contract.tolerances import (
     ANNIHILATED,
     CERTIFICATE,
     FIRST_TRY,
@@ -23,6 +21,8 @@ from .tolerances import (
     WELL_RESOLVED,
     ZERO_ROW,
 )
+from ..linalg import absolute_dot, copy, dot, fill, largest, times, transposed_times
+from ..simd import Block, Lanes, Mask, Vector, maximum, minimum, part, some, splat, where
 
 
 @step

@@ -1,0 +1,1 @@
+"""What Python and the kernels must agree on. Nothing here imports Numba."""

@@ -1,0 +1,1 @@
+"""Least squares: the reduction to a triangle, and the method that works on that alone."""

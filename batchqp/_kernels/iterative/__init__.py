@@ -1,0 +1,1 @@
+"""The interior-point, penalty and conjugate-gradient methods, and the frame that they share."""

@@ -1,0 +1,1 @@
+"""The primal active-set and simplex methods: one problem at a time, of any kind."""

@@ -1,0 +1,1 @@
+"""Gradient projection, for problems with bounds alone."""

@@ -1,0 +1,1 @@
+"""The checks behind every status. They read the problem as given, never a method's factors."""
