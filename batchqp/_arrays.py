@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 MAX_VARIABLES, MAX_ROWS = 2_000, 50_000
+FLOAT = np.dtype(np.float64)
 
 
 def check_size(name: str, rows: int, variables: int) -> None:
@@ -51,6 +52,16 @@ def as_float64(array: np.ndarray) -> np.ndarray:
         array = np.ma.filled(array.astype(np.float64), np.nan)
     converted = np.asarray(array, np.float64, order="C")
     return converted if converted.flags.aligned else converted.copy()
+
+
+def broadcast(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    if array.shape == shape:
+        return array
+    if isinstance(array, np.ma.MaskedArray):
+        return np.ma.masked_array(
+            np.broadcast_to(array.data, shape), np.broadcast_to(array.mask, shape)
+        )
+    return np.broadcast_to(array, shape)
 
 
 def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:

@@ -1,14 +1,12 @@
 """One problem's status in words."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ._kernels.contract import codes
 from ._status import Status
-
-if TYPE_CHECKING:
-    from ._result import Result
 
 _LISTED = 12
 
@@ -26,7 +24,7 @@ _SENTENCES = {
 }
 
 
-def explain(one: "Result") -> str:
+def explain(one: Any) -> str:
     """The sentence for a result with no batch axis."""
     index, kind = divmod(one._cause, codes.CAUSE_KINDS)
     if one.status == Status.INVALID_INPUT:
@@ -48,7 +46,16 @@ def explain(one: "Result") -> str:
     return f"{one.status.name}: {sentence}"
 
 
-def _limit(one: "Result", index: int) -> str:
+def raise_unless(accepted: Any, explain: Callable[[int], str], complaint: str) -> None:
+    """Raise `RuntimeError` with the first failure's sentence, unless all are `accepted`."""
+    failed = np.flatnonzero(np.logical_not(accepted))
+    if len(failed):
+        first = [int(i) for i in np.unravel_index(failed[0], np.shape(accepted))]
+        count = f"{len(failed):,} of {np.size(accepted):,} {complaint}. The first is {first}. "
+        raise RuntimeError(count * bool(first) + explain(int(failed[0])))
+
+
+def _limit(one: Any, index: int) -> str:
     p, m = len(one.y), len(one.z)
     if index < p:
         return f"row {index} of A (b)"
@@ -57,7 +64,7 @@ def _limit(one: "Result", index: int) -> str:
     return f"x[{index - p - m}] (lb, ub)"
 
 
-def _invalid(one: "Result", kind: int, index: int) -> str:
+def _invalid(one: Any, kind: int, index: int) -> str:
     row = _limit(one, index).split(" (")[0]
     return {
         codes.BAD_P: "P holds NaN or infinity.",
@@ -71,7 +78,7 @@ def _invalid(one: "Result", kind: int, index: int) -> str:
     }.get(kind, "the input holds NaN or infinity.")
 
 
-def _conflict(one: "Result") -> str:
+def _conflict(one: Any) -> str:
     names = [f"row {i} of G ({'h' if one.z[i] > 0 else 'h_lower'})" for i in np.flatnonzero(one.z)]
     names += [f"row {i} of A" for i in np.flatnonzero(one.y)]
     names += [f"{'ub' if one.z_box[j] > 0 else 'lb'}[{j}]" for j in np.flatnonzero(one.z_box)]

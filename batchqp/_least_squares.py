@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._arrays import as_array, check_size, is_always_2d
+from ._engine.fit import fit
 from ._engine.options import check_options
 from ._problem import Problem, as_vector
 from ._result import Result
@@ -96,8 +97,6 @@ def lstsq(
     arrays, problem = check_fit(C, d, weights, dict(G=G, h=h, A=A, b=b, lb=lb, ub=ub) | softness)
     if warm_start is not None:
         arrays |= {f"start_{k}": v for k, v in starts_from(warm_start, problem).items()}
-    from ._engine.fit import fit  # it imports Numba
-
     fields = fit(arrays, problem.batch_shape, options)
     return LeastSquaresResult._of(**fields, ray=np.broadcast_to(np.nan, fields["x"].shape))
 

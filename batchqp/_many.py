@@ -9,6 +9,7 @@ import numpy as np
 from ._arrays import as_float64
 from ._engine.options import Options, check_options
 from ._problem import Problem, as_problem
+from ._progress import progress_bar
 from ._result import Result
 from ._solve import solve, starts_from
 
@@ -52,16 +53,18 @@ def solve_many(problems: Iterable[Any], **options: Any) -> list[Result]:
         if start is not None:
             _naming(i, starts_from, start, checked[i])
     results: dict[int, Result] = {}
-    for group in _shown(_groups(checked, starts), progress):
-        problem, start = _stacked([checked[i] for i in group], [starts[i] for i in group])
-        if seconds is not None:
-            # Given no time, this only loads or compiles the kernel, which is off the clock.
-            solve(problem, time_limit=0, **options)
-        began = time.monotonic()
-        found = solve(problem, warm_start=start, time_limit=seconds, **options)
-        if seconds is not None:
-            seconds = max(0.0, seconds - (time.monotonic() - began))
-        results.update(zip(group, found if len(group) > 1 else [found], strict=True))
+    with progress_bar(progress, len(checked), "QP") as report:
+        for group in _groups(checked, starts):
+            problem, start = _stacked([checked[i] for i in group], [starts[i] for i in group])
+            if seconds is not None:
+                # Given no time, this only loads or compiles the kernel, which is off the clock.
+                solve(problem, time_limit=0, **options)
+            began = time.monotonic()
+            found = solve(problem, warm_start=start, time_limit=seconds, **options)
+            if seconds is not None:
+                seconds = max(0.0, seconds - (time.monotonic() - began))
+            results.update(zip(group, found if len(group) > 1 else [found], strict=True))
+            report(len(results))
     return [results[i] for i in range(len(checked))]
 
 
@@ -85,14 +88,6 @@ def _groups(problems: list[Problem], starts: list[Any]) -> list[list[int]]:
         size = max(1, _STACK_BYTES // (8 * (n + 4) * (n + m + p)))
         groups += [members[first : first + size] for first in range(0, len(members), size)]
     return groups
-
-
-def _shown(groups: list[list[int]], progress: bool) -> Iterable[list[int]]:
-    if not progress:
-        return groups
-    from tqdm.auto import tqdm
-
-    return tqdm(groups, unit="batch")
 
 
 def _stacked(problems: list[Problem], starts: list[Any]) -> tuple[Problem, Any]:

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from .._kernels.contract.job import OUTPUTS, Job
+from ._kernels.contract.job import OUTPUTS, Job
 
 _DTYPES = dict(iterations=np.int32, cause=np.int32, status=np.int8)
 

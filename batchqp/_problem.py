@@ -7,18 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arrays import as_array, as_float64, check_size, is_always_2d
-from ._engine.inputs import broadcast
+from ._arrays import FLOAT, as_array, as_float64, broadcast, check_size, is_always_2d
 from ._kernels.contract.job import CORE_AXES
 
-_FLOAT = np.dtype(np.float64)
 _ROW_LIMITS = ("h", "h_lower", "soft", "soft_quadratic")
 #: The matrix that gives a vector its length, where that is not P.
 _LENGTH_FROM = dict.fromkeys(_ROW_LIMITS, "G") | dict(b="A")
 
 Shape = tuple[int, ...]
 #: The counts of variables, inequalities and equalities, and the shape of the batch.
-Outline = tuple[tuple[int, int, int], Shape]
+Outline = tuple[tuple[int, ...], Shape]
 
 
 class Problem:
@@ -79,7 +77,7 @@ class Problem:
         for name, value in zip(CORE_AXES, given):  # noqa: B905  # `strict` is slow
             if value is not None:
                 arrays[name] = value
-                if type(value) is np.ndarray and value.dtype is _FLOAT:
+                if type(value) is np.ndarray and value.dtype is FLOAT:
                     shapes.append((name, value.shape))
                 elif type(value) is float or (type(value) is int and value.bit_length() < 64):
                     shapes.append((name, ()))
@@ -91,7 +89,7 @@ class Problem:
                 arrays[name] = vector
         else:
             arrays = _checked(arrays)
-            outline = _outline(arrays)
+            outline = _sizes_of(arrays), batch_shape_of(arrays)
         self.__dict__.update(arrays)
         self._sizes, self.batch_shape = outline
 
@@ -119,6 +117,12 @@ class Problem:
         if not self.batch_shape:
             raise TypeError("this problem has no batch axis to iterate over.")
         return (self[i] for i in range(self.batch_shape[0]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_sizes"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _sizes=_sizes_of(state))
 
     def __repr__(self) -> str:
         n, m, p = self._sizes
@@ -150,17 +154,17 @@ def _known_form(*shapes: tuple[str, Shape]) -> tuple[Outline, list[tuple[str, in
 
     It is kept because checking shapes costs more than solving a small problem.
     """
-    given = {k: np.ndarray(shape, _FLOAT, bytes(8), 0, (0,) * len(shape)) for k, shape in shapes}
+    given = {k: np.ndarray(shape, FLOAT, bytes(8), 0, (0,) * len(shape)) for k, shape in shapes}
     arrays = _checked(given)
     if any(shape and arrays[name].shape != shape for name, shape in shapes):
         return None
-    return _outline(arrays), [(name, len(arrays[name])) for name, shape in shapes if not shape]
+    return (_sizes_of(arrays), batch_shape_of(arrays)), [
+        (name, len(arrays[name])) for name, shape in shapes if not shape
+    ]
 
 
-def _outline(arrays: dict[str, np.ndarray]) -> Outline:
-    m = arrays["G"].shape[-2] if "G" in arrays else 0
-    p = arrays["A"].shape[-2] if "A" in arrays else 0
-    return (arrays["P"].shape[-1], m, p), batch_shape_of(arrays)
+def _sizes_of(arrays: dict[str, Any]) -> tuple[int, ...]:
+    return tuple((0, 0, *np.shape(arrays.get(name)))[-2] for name in "PGA")
 
 
 def _checked(given: dict[str, Any]) -> dict[str, np.ndarray]:
@@ -199,7 +203,7 @@ def _check_presence(given: dict[str, Any]) -> None:
 
 
 def _array(name: str, value: Any) -> np.ndarray:
-    if type(value) is np.ndarray and value.dtype is _FLOAT:
+    if type(value) is np.ndarray and value.dtype is FLOAT:
         return value
     return as_array(name, value, CORE_AXES.get(name, 1))
 

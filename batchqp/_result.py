@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ._engine.outputs import Outputs
-from ._explain import explain
+from ._explain import explain, raise_unless
+from ._outputs import Outputs
 from ._status import Status
 
 _FIELDS = ("x", "z", "y", "z_box", "ray", "objective", "status", "iterations", "_cause")
@@ -80,12 +80,16 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         fields = self._fields()
+        fields["cause"] = fields.pop("_cause")
         if not np.any(self.status == Status.UNBOUNDED):
             del fields["ray"]
         return fields
 
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        self.__dict__.update({"ray": np.broadcast_to(np.nan, fields["x"].shape)} | fields)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fields = {"ray": np.broadcast_to(np.nan, state["x"].shape)} | state
+        if "cause" in fields:  # the first release stored `_cause`
+            fields["_cause"] = fields.pop("cause")
+        self.__dict__.update(fields)
 
     @property
     def solved(self) -> Any:
@@ -115,29 +119,22 @@ class Result:
 
     def explain(self, index: Any = ()) -> str:
         """Say what happened to one problem, and what to try. A single result needs no index."""
+        return explain(self._one(index))
+
+    def _one(self, index: Any) -> Any:
+        """One problem's result. An integer counts through all the batch axes."""
         shape = np.shape(self.status)
-        if len(shape) != 1 and isinstance(index, int | np.integer):  # counts through all the axes
+        if len(shape) != 1 and isinstance(index, int | np.integer):
             if not -(count := math.prod(shape)) <= index < count:
                 raise IndexError(f"index {index} is out of bounds for a batch of shape {shape}.")
             index = np.unravel_index(int(index) % count, shape)
-        one = self[index]
-        if np.size(one.status) != 1:
+        if np.size((one := self[index]).status) != 1:
             raise ValueError(f"explain takes the index of one problem in a batch of shape {shape}.")
-        one = one[(0,) * np.ndim(one.status)]
-        return explain(one)
+        return one[(0,) * np.ndim(one.status)]
 
     def raise_for_status(self) -> None:
         """Raise `RuntimeError`, explaining the first failure, unless every problem is solved."""
-        failed = np.flatnonzero(np.logical_not(self.solved))
-        if not len(failed):
-            return
-        index = tuple(map(int, np.unravel_index(failed[0], np.shape(self.status))))
-        if not index:
-            raise RuntimeError(self.explain())
-        raise RuntimeError(
-            f"{len(failed):,} of {self.status.size:,} problems are not solved ({self._counts()})."
-            f" The first is {list(index)}. {self.explain(index)}"
-        )
+        raise_unless(self.solved, self.explain, f"problems are not solved ({self._counts()})")
 
     def _counts(self) -> str:
         counts = ((np.count_nonzero(self.status == status), status.name) for status in Status)

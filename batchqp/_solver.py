@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arrays import as_float64, broadcasts_to
+from ._arrays import FLOAT, as_float64, broadcasts_to
 from ._engine.options import check_options
 from ._engine.repeat import RepeatedBatch
 from ._kernels.contract.job import CORE_AXES
@@ -14,7 +14,7 @@ from ._problem import Problem
 from ._result import Result
 from ._solve import problem_from, starts_from
 
-_ARRAY, _FLOAT = np.ndarray, np.dtype(np.float64)
+_ARRAY = np.ndarray
 
 
 class Solver:
@@ -75,7 +75,7 @@ class Solver:
         with self._lock:
             for name in changed:
                 value: Any = changed[name]
-                plain = type(value) is _ARRAY and value.dtype is _FLOAT
+                plain = type(value) is _ARRAY and value.dtype is FLOAT
                 if not (plain and name in self._shapes and value.shape == self._shapes[name]):
                     changed = self._make_room(changed)
                     break
@@ -121,15 +121,19 @@ class Solver:
         with self._lock:
             self._batch.forget()
 
-    def __getstate__(self) -> tuple[Any, ...]:
+    def __getstate__(self) -> dict[str, Any]:
         with self._lock:
             arrays = {name: array.copy() for name, array in self._arrays.items()}
-            return tuple(self._options), self._shape, arrays, self._batch.starts()
+            options, starts = self._options._asdict(), self._batch.starts()
+            return dict(options=options, batch_shape=self._shape, arrays=arrays, starts=starts)
 
-    def __setstate__(self, state: tuple[Any, ...]) -> None:
-        options, self._shape, arrays, starts = state
-        self._options, self._lock = check_options(*options), threading.Lock()
-        self._build({name: _own_copy(name, array) for name, array in arrays.items()}, starts)
+    def __setstate__(self, state: Any) -> None:
+        if isinstance(state, tuple):  # from the first release
+            state = dict(zip(("options", "batch_shape", "arrays", "starts"), state, strict=True))
+            state["options"] = check_options(*state["options"])._asdict()
+        self._options, self._shape = check_options(**state["options"]), state["batch_shape"]
+        self._lock = threading.Lock()
+        self._build({k: _own_copy(k, v) for k, v in state["arrays"].items()}, state["starts"])
 
     def __repr__(self) -> str:
         return f"Solver({self._batch.problem!r}, method={self._options.method!r})"

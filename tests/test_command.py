@@ -143,7 +143,7 @@ def test_after_compile_a_new_process_does_not_compile():
     selection = "compile --method dual_active_set --max-batch 1 --jobs 2".split()
     compiled = in_new_process(*selection)
     assert compiled.returncode == 0, compiled.stderr
-    assert "dual_active_set_w1n0" in compiled.stdout
+    assert "dual.active_set_w1n0" in compiled.stdout
     solved = in_new_process("solve", "hill.qps", "--method", "dual_active_set")
     assert (solved.returncode, solved.stderr) == (0, "")
     assert "SOLVED" in solved.stdout
@@ -160,7 +160,7 @@ def test_compile_fails_if_it_cannot_save(run, monkeypatch):
 def test_compile_lists_by_method(run):
     auto, everything = (set(run(f"compile --list {f}")[1].split()) for f in ("", "--method all"))
     box = run("compile --list --method gradient_projection")[1].split()
-    assert auto | set(box) < everything and "dual_active_set_w1n0" in auto
+    assert auto | set(box) < everything and "dual.active_set_w1n0" in auto
     assert all("projection" in name for name in box)
 
 

@@ -5,23 +5,19 @@ some axes only is summed here, a slab of the batch at a time, so memory stays bo
 depends on the number of threads.
 """
 
-import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from .._kernels.adjoint import backward
-from .._kernels.adjoint.store import DOUBLE, SINGLE, SUMMED
 from .._kernels.contract import codes
-from .._kernels.contract.job import CORE_AXES, Job
-from .inputs import Chunked, address, attach
-from .methods import Method
-from .plan import Stage, aligned_zeros, stage_for
-from .sweep import Sweep, is_brief, thread_count
+from .._kernels.contract.job import CORE_AXES, DOUBLE, SINGLE, SUMMED, Job
+from .inputs import address
+from .methods import ADJOINT
+from .plan import stage_for
+from .task import Task
 
-_METHOD = Method("adjoint.backward", soft=True)
 #: A small batch takes the lane kernel too: that costs less than compiling another.
 _FEWEST = 8
 _SLAB_BYTES = 16 << 20
@@ -29,18 +25,6 @@ _SLAB_BYTES = 16 << 20
 _RUN_SECONDS = 1e-4
 
 _Slab = tuple[slice, ...]
-
-
-class _Runs(Stage):
-    """The backward kernel, as a stage whose chunks are whole runs."""
-
-    def __init__(self, n: int, rows: int, soft: bool, count: int) -> None:
-        lanes = stage_for(_METHOD, n, rows, soft, max(count, _FEWEST))
-        self.width, self.workspace_bytes = lanes.variant.width, lanes.workspace_bytes
-        self.seconds = lanes.seconds / 2
-        self.run = self.width * math.ceil(_RUN_SECONDS / (self.width * self.seconds))
-        self.kernel = backward.kernel(lanes.variant)
-        self.variant = dataclasses.replace(lanes.variant, width=self.run)  # what `Sweep` cuts at
 
 
 def fill_gradients(
@@ -78,23 +62,23 @@ class _Backward:
         n, m, p = (inputs[name].shape[-1] for name in ("found_x", "found_z", "found_y"))
         self.job = Job(n=n, m=m, p=p, bounds=n * ("lb" in inputs or "ub" in inputs))
         soft = m > 0 and ("soft" in inputs or "soft_quadratic" in inputs)
-        self.stage = _Runs(n, m + p, soft, math.prod(shape))
-        workers = range(thread_count(self.stage, math.prod(shape), threads))
-        self.workspaces = [aligned_zeros(self.stage.workspace_bytes) for _ in workers]
-        self.memory: list[Any] = []  # what the job points at
+        lanes = stage_for(ADJOINT, n, m + p, soft, max(math.prod(shape), _FEWEST))
+        self.width, seconds = lanes.variant.width, lanes.seconds / 2
+        run = self.width * math.ceil(_RUN_SECONDS / (self.width * seconds))
+        self.stage = lanes.paced(seconds, run)
 
     def slab_size(self, summed: dict[str, np.ndarray]) -> int:
         """The most problems whose unsummed gradients may be held at once."""
         stage, words = self.stage, 2.0
         for total in summed.values():
             entries = math.prod(total.shape[len(self.shape) :])
-            words += entries * (stage.width / stage.run if total.size == entries else 1)
-        return max(stage.width, int(_SLAB_BYTES / (8 * words)))
+            words += entries * (self.width / stage.grain if total.size == entries else 1)
+        return max(self.width, int(_SLAB_BYTES / (8 * words)))
 
     def run(self, slab: _Slab, gradients: dict[str, np.ndarray]) -> None:
         shape = _part(np.broadcast_to(0, self.shape), slab).shape
         table, parts = np.zeros(2 * len(CORE_AXES) + 1, np.int64), {}
-        table[-1] = self.stage.run
+        table[-1] = self.stage.grain
         for position, name in enumerate(CORE_AXES):
             if name in gradients:
                 target = _part(gradients[name], slab)
@@ -102,8 +86,9 @@ class _Backward:
                 buffer, form = self._buffer(target, shape, is_own)
                 table[2 * position : 2 * position + 2] = address(buffer), form
                 parts[name] = target, buffer, form
-        self.job.gradients, self.memory = address(table), [table, parts]
-        self._sweep(self._attach(slab, shape), math.prod(shape))
+        task = self._task(slab, shape)
+        task.inputs["gradients"] = table, parts
+        task.run(self.stage, gradients=address(table))
         for target, buffer, form in parts.values():
             if form == SUMMED:
                 target += buffer.sum(axis=0).sum(axis=-1).reshape(target.shape)
@@ -117,25 +102,18 @@ class _Backward:
         if is_own:
             return target, DOUBLE if target.dtype == np.float64 else SINGLE
         if target.size == math.prod(core):
-            return np.zeros((-(-math.prod(shape) // stage.run), target.size, stage.width)), SUMMED
+            return np.zeros((-(-math.prod(shape) // stage.grain), target.size, self.width)), SUMMED
         return np.empty(shape + core), DOUBLE
 
-    def _attach(self, slab: _Slab, shape: tuple[int, ...]) -> list[Chunked]:
+    def _task(self, slab: _Slab, shape: tuple[int, ...]) -> Task:
         inputs = {name: _part(array, slab) for name, array in self.inputs.items()}
         share = inputs.get("upstream_objective", np.zeros(())).astype(np.float64, copy=False)
         solved = _part(self.status, slab) == codes.SOLVED
         inputs["upstream_objective"] = np.where(solved, share, np.nan)[..., None]
-        sources = [attach(self.job, k, v, CORE_AXES.get(k, 1), shape) for k, v in inputs.items()]
-        self.memory.append(sources)
-        return [source for source in sources if isinstance(source, Chunked)]
-
-    def _sweep(self, chunked: list[Chunked], count: int) -> None:
-        stage = self.stage
-        workspaces = [at for _, at in self.workspaces[: thread_count(stage, count, self.threads)]]
-        if len(workspaces) == 1 and not chunked and is_brief(stage, count):
-            stage.kernel(self.job.address, workspaces[0], 0, count)
-        else:
-            Sweep(stage, self.job, count, chunked, workspaces).run(None, self)
+        task = Task(self.job, shape, self.threads)
+        for name, array in inputs.items():
+            task.attach(name, array)
+        return task
 
 
 def _slabs(shape: tuple[int, ...], most: int) -> Iterator[_Slab]:

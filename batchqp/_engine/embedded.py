@@ -15,6 +15,7 @@ from numba.extending import overload
 from .._kernels.contract import codes
 from .._kernels.contract.job import CORE_AXES, Job
 from .._kernels.simd import job_at, scalars, table
+from .._outputs import outputs_for
 from .methods import METHODS
 from .plan import stage_for
 
@@ -44,11 +45,13 @@ def new_workspace(n: int, m: int, p: int, soft: bool) -> np.ndarray:
     words = {slot: stage.workspace_bytes // 8 for slot, stage in stages.items()}
     rescue = words.pop(RESCUE)
     inputs = n * (n + m + p + 3) + 4 * m + p
-    sizes = [_JOB + ctypes.sizeof(Job) // 8, 2 * n + m + p + 4, inputs, max(words.values()), rescue]
+    outputs = outputs_for((), n, m, p, True)
+    sizes = [_JOB + ctypes.sizeof(Job) // 8, outputs.words, inputs, max(words.values()), rescue]
     *offsets, size = np.cumsum(sizes)
     size = -(-size // 8) * 8 + 8  # neighbours in an array of workspaces share no cache line
     workspace = np.zeros(size)
     workspace[:_SHAPE] = _MAGIC, size, n, m, p, soft, *offsets
+    workspace[_JOB : offsets[0]] = np.frombuffer(outputs.job)
     return workspace
 
 
@@ -153,13 +156,7 @@ def open_job(workspace: np.ndarray, n: int, m: int, p: int, soft: bool, warm: bo
     job = job_at(np.int64(workspace.ctypes.data) + 8 * _JOB)
     job.n, job.m, job.p, job.results = n, m, p, _address(workspace, _RESULTS)
     job.cost_version = job.rows_version = job.cost_version + 1
-    job.x, job.z, job.y, job.z_box = 0, 8 * n, 8 * (n + m), 8 * (n + m + p)
-    job.objective = job.z_box + 8 * n
-    job.iterations = job.objective + 8
-    job.cause = job.objective + 12
-    job.status = job.objective + 16
-    start = job.results if warm else 0
-    job.start_x = start
+    job.start_x = start = job.results if warm else 0
     job.start_z = start and start + job.z
     job.start_z_box = start and start + job.z_box
     return job, _address(workspace, _STAGING)

@@ -5,10 +5,9 @@ import math
 
 import numpy as np
 
-from .._arrays import as_float64
+from .._arrays import FLOAT, as_float64, broadcast
 from .._kernels.contract.job import Job
 
-_FLOAT = np.dtype(np.float64)
 _read_pointer = ctypes.c_size_t.from_address
 _HEADER = object.__basicsize__
 
@@ -62,18 +61,8 @@ def attach(
 def _is_plain(array: np.ndarray) -> bool:
     flags = array.flags
     return (
-        flags.c_contiguous and flags.aligned and array.dtype == _FLOAT and type(array) is np.ndarray
+        flags.c_contiguous and flags.aligned and array.dtype == FLOAT and type(array) is np.ndarray
     )
-
-
-def broadcast(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    if array.shape == shape:
-        return array
-    if isinstance(array, np.ma.MaskedArray):
-        return np.ma.masked_array(
-            np.broadcast_to(array.data, shape), np.broadcast_to(array.mask, shape)
-        )
-    return np.broadcast_to(array, shape)
 
 
 def _merge_batch_axes(array: np.ndarray, core: tuple[int, ...]) -> np.ndarray:

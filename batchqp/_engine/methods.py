@@ -1,6 +1,7 @@
-"""The table of methods, and what `auto` makes of it."""
+"""Every kernel that exists, and the order in which `auto` runs them."""
 
 import functools
+import itertools
 from typing import NamedTuple
 
 
@@ -12,6 +13,7 @@ class Method(NamedTuple):
     rows: bool = True  # whether it takes G and A
     soft: bool = False  # whether it takes soft rows without slack variables
     iterations: int = 20  # the default `max_iter` is this many times (n + rows + 10)
+    sized: bool = True  # whether it has forms for one n alone
 
 
 METHODS = {
@@ -31,6 +33,12 @@ _SHARED_DUAL = Method("dual.shared", iterations=5)
 _RESCUE = (METHODS["primal_active_set"],)
 #: Gradient projection, one problem at a time, for the saddle points that its lanes cannot judge.
 _PAST_SADDLES = Method("projection.past_saddles", width=1, rows=False)
+
+#: The passes of a fit, around the methods that solve its normal equations.
+REDUCTION = Method("fitting.reduction", width=8, sized=False)
+RESIDUALS = Method("fitting.residuals", width=8, sized=False)
+POLISH = Method("fitting.least_squares", width=1, iterations=100)
+ADJOINT = Method("adjoint.backward", soft=True)
 
 
 class Traits(NamedTuple):
@@ -55,3 +63,11 @@ def sequence(name: str, traits: Traits) -> tuple[Method, ...]:
     if traits.rows:
         return tableau + dual + (METHODS["interior_point"],) * traits.interior + _RESCUE
     return tableau + box + _RESCUE
+
+
+def reached_by(name: str) -> set[Method]:
+    """The kernels that a method, "auto" or "lstsq" may run."""
+    if name == "lstsq":
+        return {REDUCTION, RESIDUALS, POLISH}
+    every = itertools.product((False, True), repeat=len(Traits._fields))
+    return {method for traits in every for method in sequence(name, Traits(*traits))}

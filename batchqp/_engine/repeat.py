@@ -35,15 +35,13 @@ class ReusedBatch(Batch):
         self._only_x = None if self.outputs.shape else slice(job.n)
         if self.can_start() and self.is_one_call(stage):
             entry = stage.kernel.get_overload(stage.kernel.signatures[0])
-            self._call = partial(
-                entry, job.address, self.workspace(stage, 0), 0, self.outputs.count
-            )
+            self._call = partial(entry, job.address, self.workspace(stage, 0), 0, self.count)
 
     def solve_again(self) -> Result:
         if self._call is None:
             return self._detached(self.solve())
         if self._timed:
-            self.start_clock()
+            self.start_clock(self.options.time_limit)
         seen = self._call()
         if seen != _ALL_SOLVED:
             return self._detached(self.finish(seen, self.methods[1:]))
@@ -66,13 +64,13 @@ class RepeatedBatch(ReusedBatch):
 
     def __init__(self, problem: Problem, options: Options, starts: dict[str, np.ndarray]) -> None:
         super().__init__(problem, options, repeated=True)
-        self._last = {name: self.outputs.view(self.buffer, name) for name in ("x", "z", "z_box")}
+        self._last = {name: self.view(name) for name in ("x", "z", "z_box")}
         self.forget()
         for name, array in starts.items():
             self._last[name][...] = as_float64(array)
         self.start_from(self._last)
         self._from_point = set(starts) == {"x"}
-        if self.outputs.count:
+        if self.count:
             self._prepare()
 
     def _prepare(self) -> None:
@@ -85,13 +83,12 @@ class RepeatedBatch(ReusedBatch):
         if not self.can_start():
             return
         stage, job = self.stage(self.methods[0]), self.job
-        blocks = -(-self.outputs.count // stage.variant.width)
+        blocks = -(-self.count // stage.variant.width)
         matrices, basis = (blocks * size for size in stage.group_bytes[:2])
         if 0 < basis <= _MOST_KEPT_BYTES:
             self._basis, job.kept_basis = aligned_zeros(basis)
         if (job.P_stride or job.G_stride or job.A_stride) and matrices + basis <= _MOST_KEPT_BYTES:
             self._matrices, job.kept_matrices = aligned_zeros(matrices)
-        self.start_clock()
         self.bind_call()
 
     def step(self, changed: Collection[str]) -> Result:

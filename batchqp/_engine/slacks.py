@@ -2,61 +2,59 @@
 
 import numpy as np
 
-from .._arrays import MAX_VARIABLES, as_float64
+from .._arrays import MAX_VARIABLES, as_float64, broadcast
 from .._kernels.contract import codes
-from .._kernels.contract.job import CORE_AXES, Job
+from .._kernels.contract.job import CORE_AXES
 from .._kernels.contract.tolerances import INFINITE
 from .._problem import Problem
 from .._result import Result
-from .inputs import broadcast
+from .binding import Binding
 from .methods import Method
 from .plan import Stage, stage_for
-from .run import Batch, load_off_the_clock
 
 _CHUNK_BYTES = 8 << 20
 _SCAN = 1 << 18
 
 
-def slack_stage(batch: Batch, method: Method) -> Stage:
+def slack_stage(batch: Binding, method: Method) -> Stage:
     """The kernel for a problem with a slack on every side of every row, or for any smaller one."""
     problem = batch.problem
     n, m, p = problem._sizes
     most = n + m * ((problem.h is not None) + (problem.h_lower is not None))
-    count = min(batch.outputs.count, _SCAN // 8)  # too few for a kernel of one size
+    count = min(batch.count, _SCAN // 8)  # too few for a kernel of one size
     return stage_for(method, min(most, MAX_VARIABLES), m + p, False, count)
 
 
-def solve_with_slacks(batch: Batch, method: Method, job: Job) -> int:
-    """Solve the problems that `job.retry` names into the batch's buffer. Returns status bits."""
-    count, (n, m, p) = batch.outputs.count, batch.problem._sizes
+def solve_with_slacks(batch: Binding, method: Method, retry: int) -> int:
+    """Solve the problems that `retry` names into the batch's buffer. Returns status bits."""
+    count, (n, m, p) = batch.count, batch.problem._sizes
     stage, seen = slack_stage(batch, method), 0
-    load_off_the_clock(stage, job)
-    status = batch.outputs.view(batch.buffer, "status").reshape(count)
+    batch.load(stage)
+    status = batch.view("status").reshape(count)
     step = max(1, _CHUNK_BYTES // (8 * (n + 2 * m) * (n + 3 * m + p + 8)))
     for start in range(0, count, _SCAN):
-        wanted = start + np.flatnonzero(job.retry >> status[start : start + _SCAN].astype(int) & 1)
+        wanted = start + np.flatnonzero(retry >> status[start : start + _SCAN].astype(int) & 1)
         for first in range(0, len(wanted), step):
-            seen |= _solve_some(batch, stage, job, wanted[first : first + step])
+            seen |= _solve_some(batch, stage, retry, wanted[first : first + step])
     return seen
 
 
-def _solve_some(batch: Batch, largest: Stage, job: Job, which: np.ndarray) -> int:
-    arrays = _take(batch.problem, which)
+def _solve_some(batch: Binding, largest: Stage, retry: int, which: np.ndarray) -> int:
+    job, arrays = batch.job, _take(batch.problem, which)
     rows, signs = _soft_sides(arrays)
     size = job.n + len(rows)
     if size > MAX_VARIABLES:
-        return job.retry
+        return retry
     stage = Stage(largest.method, largest.variant, size, job.m + job.p)
     options = batch.options._replace(progress=False)
-    inner = Batch(_with_slacks(arrays, rows, signs), options, repeated=True)
-    inner.job.clock, inner.job.clock_id, inner.job.deadline = job.clock, job.clock_id, job.deadline
-    inner.job.max_iter = inner.iteration_limit(stage, 0)
-    seen = inner.run(stage, inner.job)
+    inner = Binding(_with_slacks(arrays, rows, signs), options)
+    inner.set_deadline(job.deadline)
+    seen = inner.run(stage, max_iter=inner.iteration_limit(stage, 0))
     found = Result(inner.outputs, inner.buffer)
     _blame_weights(arrays, found)
     for name in ("x", "z", "y", "z_box", "objective", "status", "iterations", "_cause"):
-        target, value = batch.outputs.view(batch.buffer, name), getattr(found, name)
-        target = target.reshape(batch.outputs.count, *target.shape[len(batch.outputs.shape) :])
+        target, value = batch.view(name), getattr(found, name)
+        target = target.reshape(batch.count, *target.shape[len(batch.shape) :])
         if name == "iterations":
             value = value + target[which]
         target[which] = value[:, : target.shape[1]] if value.ndim == 2 else value

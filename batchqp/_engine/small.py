@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import FLOAT
 from .._kernels.contract.job import CORE_AXES
 from .._problem import Problem
 from .._result import Result
@@ -15,7 +16,6 @@ from .options import Options
 from .repeat import ReusedBatch
 from .structure import FEWEST_FOR_STRUCTURE
 
-_FLOAT = np.dtype(np.float64)
 _MOST_ENTRIES, _MOST_FORMS = 1 << 13, 32
 
 # A call takes its form out while it works, so threads never share one.
@@ -30,7 +30,7 @@ def solve_small(given: tuple[Any, ...], options: Options) -> Result | None:
         if value is None:
             form.append(None)
             continue
-        if type(value) is np.ndarray and value.dtype is _FLOAT:
+        if type(value) is np.ndarray and value.dtype is FLOAT:
             form.append(value.shape)
         elif type(value) is float or (type(value) is int and value.bit_length() < 64):
             form.append(())
@@ -65,7 +65,6 @@ def _prepare(
         return None
     batch = ReusedBatch(problem, options)
     if batch.can_start():
-        batch.start_clock()
         batch.bind_call()
     if len(_idle) >= _MOST_FORMS:
         _idle.clear()

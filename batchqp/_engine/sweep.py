@@ -22,7 +22,7 @@ _CONVERTED_CHUNK = 1 << 20
 
 
 def thread_count(stage: Stage, count: int, limit: int | None) -> int:
-    useful = min(count * stage.seconds / _SHORTEST_SHARE, -(-count // stage.variant.width))
+    useful = min(count * stage.seconds / _SHORTEST_SHARE, -(-count // stage.grain))
     if useful < 2 or limit == 1:
         return 1
     cores = threads.available_cores()
@@ -50,7 +50,7 @@ class Sweep:
             budget = min(_CONVERTED_CHUNK, _MEMORY // (4 * workers))
             self._longest = min(self._longest, budget / sum(c.problem_bytes for c in chunked))
 
-    def run(self, report: Callable[[int], Any] | None, keep: Any) -> int:
+    def run(self, report: Callable[[int], Any], keep: Any) -> int:
         """Returns the statuses given, as bits. Helpers hold `keep`: the memory that jobs name."""
         self._kernel, self._keep = self._stage.kernel, keep
         own = self._stage.seconds < _SLOW_PROBLEM
@@ -60,8 +60,7 @@ class Sweep:
                 self._work(0, report)
             for finished in waits:
                 while not finished.acquire(timeout=0.05):
-                    if report:
-                        report(self._done)
+                    report(self._done)
         except BaseException:
             self._stop()
             for finished in waits:  # a stopped kernel returns within one iteration
@@ -77,7 +76,7 @@ class Sweep:
 
         def task() -> None:
             try:
-                self._work(worker, None)
+                self._work(worker, lambda done: None)
             except BaseException as error:
                 self._error = error
                 self._stop()
@@ -93,7 +92,7 @@ class Sweep:
         for job in self._jobs:
             job.deadline = -1
 
-    def _work(self, worker: int, report: Callable[[int], Any] | None) -> None:
+    def _work(self, worker: int, report: Callable[[int], Any]) -> None:
         job, workspace = self._jobs[worker], self._workspaces[worker]
         first = last = seen = 0
         while True:
@@ -102,12 +101,11 @@ class Sweep:
                 return
             _chunks = [source.attach(job, first, last) for source in self._chunked]
             seen = self._kernel(job.address, workspace, first, last)
-            if report:
-                report(self._done)
+            report(self._done)
 
     def _trade(self, done: int, seen: int) -> tuple[int, int]:
         """Hand in a chunk, and take the next."""
-        width = self._stage.variant.width
+        width = self._stage.grain
         with self._lock:
             self._done, self._seen, first = self._done + done, self._seen | seen, self._next
             size = self._longest

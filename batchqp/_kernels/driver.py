@@ -32,10 +32,11 @@ solve: Any = None
 
 @functools.cache
 def kernel(method: str, variant: Variant) -> Any:
-    """The compiled `_run` of one method."""
+    """A module's own `run`, or else the one here around its `solve`."""
     module = importlib.import_module(f"{__package__}.{method}")
     block = BlockType(module.LAYOUT, variant)
-    return compile_kernel(_run, f"{method}_{variant}", BLOCK=block, solve=module.solve)
+    run, solve = getattr(module, "run", _run), getattr(module, "solve", None)
+    return compile_kernel(run, f"{method}_{variant}", BLOCK=block, solve=solve)
 
 
 def _run(job: int, workspace: int, first: int, last: int) -> int:

@@ -8,15 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import as_array, broadcasts_to
+from .._arrays import FLOAT, as_array, broadcasts_to
 from .._engine.options import check_options
 from .._solver import Solver
 from ._condensed import Condensed
 from ._model import Model, fleet_shape
 from ._plan import Plan
 from ._runaway import replan_runaways, runaway_scale
-
-_FLOAT = np.dtype(np.float64)
 
 
 class LinearMPC:
@@ -173,7 +171,7 @@ class LinearMPC:
             if value is None and name != "x":
                 continue
             place = parameters[..., columns[name]]
-            plain = type(value) is np.ndarray and value.dtype is _FLOAT
+            plain = type(value) is np.ndarray and value.dtype is FLOAT
             fits = plain and value.shape in (place.shape, place.shape[-1:])
             if not fits or name in self._qp.model.time_varying:
                 value = self._flat(name, value)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._reports import one_of, raise_unless
+from .._explain import raise_unless
 from .._result import Result
 from .._status import Status
 from ._condensed import Condensed
@@ -85,7 +85,7 @@ class Plan:
 
     def explain(self, index: Any = ()) -> str:
         """Say what happened to one plant, naming any limits that conflict."""
-        one = one_of(self._found, index)
+        one = self._found._one(index)
         sentence = self._conflict(one.z) if one.status == Status.INFEASIBLE else None
         return f"{one.status.name}: {sentence or _SENTENCES[one.status]}"
 

@@ -1,11 +1,8 @@
 """Riccati equations for stacks of plants. A bad plant gets NaN, and nothing raises."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from ._model import Model
 
 _DOUBLINGS = 60
 #: Any gain gives the same QP in other variables, so a singular stage may be regularised freely.
@@ -31,8 +28,8 @@ def _divide(M: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.where(usable, np.linalg.solve(M, right), np.nan)
 
 
-def gains(model: "Model", held: np.ndarray | None = None) -> list[np.ndarray]:
-    """The optimal feedback at each step, from the state and the previous input to the input.
+def gains(model: Any, held: np.ndarray | None = None) -> list[np.ndarray]:
+    """A `Model`'s optimal feedback at each step, from the state and last input to the input.
 
     Inputs marked in `held`, of shape (..., horizon, inputs), get no feedback.
     """

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._reports import one_of, raise_unless
+from .._explain import raise_unless
 from .._result import Result
 from .._status import Status
 
@@ -55,7 +55,7 @@ class NonlinearResult(Result):
 
     def explain(self, index: Any = ()) -> str:
         """Say what happened to one problem, and what to try. A single result needs no index."""
-        one = one_of(self, index)
+        one = self._one(index)
         return f"{one.status.name}: {_CAUSES.get(one._cause) or _SENTENCES[one.status]}"
 
     def raise_for_status(self) -> None:

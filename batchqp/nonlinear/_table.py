@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import as_float64
-from .._engine.inputs import broadcast
+from .._arrays import as_float64, broadcast
 from .._kernels.contract.job import CORE_AXES
 from .._result import Result
 from .._solve import solve

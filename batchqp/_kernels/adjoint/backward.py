@@ -9,18 +9,16 @@ and `adjoint` holds that problem's multipliers. A soft row that is violated is n
 `stretched`, and adds its quadratic weight times cc' to P.
 """
 
-import functools
 from math import inf
 from typing import Any
 
-from ..block.load import load, load_cost, load_rows, load_vectors
+from ..block.load import load, load_cost, load_rows, load_vectors, take_in_order
 from ..block.pace import out_of_time
 from ..block.scaling import set_units
-from ..compiler.jit import compile_kernel, step
-from ..contract.layout import Layout, Variant
+from ..compiler.jit import step
+from ..contract.layout import Layout
 from ..linalg import fill
 from ..simd import Block, Mask, open_block, part, places, read_one, some, splat, where
-from ..simd.block import BlockType
 from . import limits, system
 from .store import store_gradients
 
@@ -43,17 +41,13 @@ LAYOUT = Layout(
 BLOCK: Any = None
 
 
-@functools.cache
-def kernel(variant: Variant) -> Any:
-    return compile_kernel(_run, f"adjoint_{variant}", BLOCK=BlockType(LAYOUT, variant))
-
-
-def _run(job: int, workspace: int, first: int, last: int) -> int:
+def run(job: int, workspace: int, first: int, last: int) -> int:
     """The gradients of the problems from `first` up to `last`."""
     w = open_block(BLOCK, job, workspace)
     w.cursor = first
     while w.cursor < last and not out_of_time(w):
-        _choose(w, last)
+        take_in_order(w, w.cursor, last)
+        w.filled = min(last - w.cursor, w.width)
         _load_problem(w, w.cursor == first)
         lanes = _load_answer(w)
         limits.find_active_set(w, lanes)
@@ -65,14 +59,6 @@ def _run(job: int, workspace: int, first: int, last: int) -> int:
         store_gradients(w)
         w.cursor += w.width
     return 0
-
-
-@step
-def _choose(w: Block, last: int) -> None:
-    """Spare lanes repeat the last problem."""
-    w.filled = last - w.cursor if last - w.cursor < w.width else w.width
-    for k in range(w.width):
-        w.problems[k] = w.cursor + k if k < w.filled else last - 1
 
 
 @step

@@ -12,11 +12,9 @@ a run. The forms are:
 import numpy as np
 
 from ..compiler.jit import step
-from ..contract.job import CORE_AXES
+from ..contract.job import CORE_AXES, SINGLE, SUMMED
 from ..linalg import dot
 from ..simd import Block, Vector, part, places, scalars, start_of, where, write_one, write_pair
-
-DOUBLE, SINGLE, SUMMED = range(3)
 
 _P, _Q, _G, _H, _A, _B, _LB, _UB, _H_LOWER, _SOFT, _SOFT_QUADRATIC = range(len(CORE_AXES))
 _RUN = 2 * len(CORE_AXES)

@@ -21,7 +21,7 @@ def is_folded(w: Block) -> bool:
 @step
 def fold_rows(w: Block) -> bool:
     """Tighten the bounds, which must be freshly loaded. Returns whether there were rows to fold."""
-    if w.has_rows or not is_folded(w):
+    if w.has_rows or not is_folded(w):  # the first test prunes the rest at compile time
         return False
     fill(w.lower_owner, -1.0, w.n)
     fill(w.upper_owner, -1.0, w.n)

@@ -23,6 +23,13 @@ from .look_ahead import ask_if_short
 
 
 @step
+def take_in_order(w: Block, start: int, last: int) -> None:
+    """Spare lanes repeat the last problem."""
+    for k in range(w.width):
+        w.problems[k] = min(start + k, last - 1)
+
+
+@step
 def load(w: Block, out: Vector, address: int, stride: int, length: int) -> None:
     """The block's problems of one input."""
     source = places(w, w.problems, address, stride)
@@ -100,13 +107,9 @@ def _load_limits(
     w: Block, out: Vector, address: int, stride: int, length: int, absent: float
 ) -> None:
     if address:
-        source = places(w, w.problems, address, stride)
-        ask_if_short(w, source[0], stride)
-        for pair in range(length >> 1):
-            first, second = read_pair(source, 2 * pair)
-            out[2 * pair], out[2 * pair + 1] = unlimited(first), unlimited(second)
-        if length & 1:
-            out[length - 1] = unlimited(read_one(source, length - 1))
+        load(w, out, address, stride, length)
+        for j in range(length):
+            out[j] = unlimited(out[j])
     else:
         fill(out, absent, length)
 

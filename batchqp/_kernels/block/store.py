@@ -30,7 +30,7 @@ def store(w: Block) -> int:
     if w.rows:
         _store(w, w.z, job.y, job.p)
         _store(w, part(w.z, job.p), job.z, job.m)
-    if not w.has_rows and is_folded(w):
+    if not w.has_rows and is_folded(w):  # the first test prunes the branch at compile time
         store_row_multipliers(w)
     if job.z_box >= 0:
         _store(w, part(w.z, w.rows), job.z_box, w.n)

@@ -2,22 +2,33 @@
 
 import ctypes
 
-#: The inputs, with the number of axes that belong to one problem.
+#: The arrays of a problem, with the number of axes that belong to one problem.
 CORE_AXES = dict(P=2, q=1, G=2, h=1, A=2, b=1, lb=1, ub=1, h_lower=1, soft=1, soft_quadratic=1)
+#: What `fitting.reduction` reads.
+FIT_AXES = dict(C=2, d=1, weights=1)
 #: Optional starting values: a point, and multipliers whose signs name the active limits.
 STARTS = ("start_x", "start_z", "start_z_box")
 #: What the backward pass reads beside the problem: its answer, and a loss's gradient at that.
 ADJOINT = ("found_x", "found_z", "found_y", "found_z_box", "upstream_x", "upstream_objective")
+#: Every input, with the number of axes that belong to one problem.
+AXES = CORE_AXES | FIT_AXES | dict.fromkeys(STARTS + ADJOINT, 1)
 #: The outputs, each packed one problem after another.
 OUTPUTS = ("x", "z", "y", "z_box", "objective", "iterations", "cause", "status")
+#: What ends a fit's record of q. The inflation is the trace of the inverse of R'R with a unit
+#: diagonal: about how much the normal equations magnify round-off. A direction that R shrinks to
+#: the null share is one that C may annihilate.
+REST, INFLATION, NULL_SHARE, RESIDUAL_NORM = range(NOTES := 4)
+#: The forms in which `adjoint.store` writes a gradient.
+DOUBLE, SINGLE, SUMMED = range(3)
 
 _INTEGERS = (
     "n",
     "m",  # rows of G
     "p",  # rows of A
     "bounds",  # n if there are bounds, else 0
-    "fold",  # see fold.py; 0 for none
+    "fold",  # see block/fold.py; 0 for none
     "definite_only",  # if not 0, the dual method leaves a singular P to the next
+    "polishes",  # if not 0, `fitting.least_squares` follows, and takes the answers in doubt
     "max_iter",
     "retry",  # if not 0, solve only the problems whose stored status is one of these bits
     "deadline",  # 0 for none, or nanoseconds on `clock`; set it to -1 to stop a running kernel
@@ -30,9 +41,8 @@ _INTEGERS = (
     "kept_matrices",
     "kept_basis",
     # Problem i of an input is at its address plus i strides. An absent input has address 0.
-    *(name + suffix for name in (*CORE_AXES, *STARTS) for suffix in ("", "_stride")),
-    *(name + suffix for name in ADJOINT for suffix in ("", "_stride")),
-    "gradients",  # see adjoint_store.py
+    *(name + suffix for name in AXES for suffix in ("", "_stride")),
+    "gradients",  # see adjoint/store.py
     # The outputs lie at these offsets from `results`. A negative one means that it is not wanted.
     "results",
     *OUTPUTS,

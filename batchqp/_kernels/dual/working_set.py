@@ -268,7 +268,7 @@ def saturate(w: Block, lanes: Mask, row: Lanes, force: Lanes) -> None:
 def compact(w: Block) -> None:
     """Close the last slot while every lane can spare it, moving its member to an empty one."""
     while w.top and not w.is_tiny:
-        last, hole = span(w) - 1, splat(w, span(w))
+        last, hole = w.top - 1, splat(w, w.top)
         for k in range(last, -1, -1):
             hole = where(w.member[k] == w.limits, k, hole)
         if some(hole > last):
@@ -284,9 +284,9 @@ def compact(w: Block) -> None:
 def _move_slot(w: Block, lanes: Mask, source: int, target: int) -> None:
     for j in range(w.n):
         w.M[target, j] = where(lanes, w.M[source, j], w.M[target, j])
-    for j in range(span(w)):
+    for j in range(w.top):
         w.T[target, j] = where(lanes, w.T[source, j], w.T[target, j])
-    for j in range(span(w)):
+    for j in range(w.top):
         w.T[j, target] = where(lanes, w.T[j, source], w.T[j, target])
     for v in (w.member, w.sign, w.force, w.length):
         v[target] = where(lanes, v[source], v[target])

@@ -11,6 +11,7 @@ from ..block.load import load
 from ..block.pace import count_iteration
 from ..compiler.jit import step
 from ..contract import codes
+from ..contract.job import NULL_SHARE
 from ..contract.layout import Layout
 from ..contract.tolerances import CANCELLED, GUESS_ACTIVE, NOISE_SHARE, VIOLATION, ZERO_ROW
 from ..linalg import absolute_dot, add_multiple, copy, dot, fill, largest, times, transposed_times
@@ -28,7 +29,6 @@ from .basis import (
     start_from_bounds,
     tail_length,
 )
-from .reduction import NULL_SHARE
 
 LAYOUT = Layout(
     "least_squares",

@@ -1,11 +1,11 @@
 """From a least-squares problem of any height to n numbers: |Cx - d|^2 = |Rx - c|^2 + rest.
 
-The job names C as `G`, d as `h` and the weights as `soft`. Its `P` and `q` are outputs, here
-called records. That of `P` holds R'R, then R by columns. That of `q` holds -R'c, then c, then the
-`NOTES`. So the records are a quadratic program as they stand, with its square root behind it.
+The job's `P` and `q` are outputs, here called records. That of `P` holds R'R, then R by columns.
+That of `q` holds -R'c, then c, then the `NOTES`. So the records are a quadratic program as they
+stand, with its square root behind it.
 
-Where R'R has lost too much of C, its diagonal grows by the share `job.tol`. The quadratic program
-is then an easy one, whose answer is only a start for `least_squares`.
+Where R'R has lost too much of C, and `job.polishes`, its diagonal grows a little. The quadratic
+program is then an easy one, whose answer is only a start for `least_squares`.
 """
 
 from math import inf, nan
@@ -13,9 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from ..block.load import load
+from ..block.load import load, take_in_order
 from ..block.pace import out_of_time
 from ..compiler.jit import step
+from ..contract.job import INFLATION, NULL_SHARE, REST
 from ..contract.layout import Layout
 from ..linalg import add_multiple, copy, dot, fill, inverse_cholesky, times
 from ..simd import (
@@ -49,13 +50,11 @@ LAYOUT = Layout(
     scratch=dict(d=("rows",), c=("n",)),
 )
 
-#: What follows -R'c and c. The inflation is the trace of the inverse of R'R with a unit diagonal:
-#: about how much the normal equations magnify round-off. A direction that R shrinks to the null
-#: share is one that C may annihilate.
-REST, INFLATION, NULL_SHARE, RESIDUAL_NORM = range(NOTES := 4)
 #: The most inflation at which the normal equations give the answer.
 MOST_INFLATION = 1e5
 
+#: The share of its diagonal that makes an ill-conditioned R'R safely definite.
+_RIDGE = 1e-8
 #: A squared column outside this range, or its reciprocal, leaves no room for further products.
 _SMALLEST, _UNDERFLOW = 1e-250, 1e-290
 #: The null share, and what each row makes it in a tall C: sums of like terms round alike.
@@ -88,13 +87,6 @@ def run(job: int, workspace: int, first: int, last: int) -> int:
 
 
 @step
-def take_in_order(w: Block, start: int, last: int) -> None:
-    """Spare lanes repeat the last problem."""
-    for k in range(w.width):
-        w.problems[k] = min(start + k, last - 1)
-
-
-@step
 def _depth(w: Block) -> int:
     """The rows of R that can be other than zero."""
     return min(w.n, w.rows)
@@ -109,11 +101,11 @@ def _weighted(w: Block, i: int, value: Lanes) -> Lanes:
 @step
 def _load_columns(w: Block) -> None:
     job = w.job
-    load(w, part(w.C, 0), job.G, job.G_stride, w.rows * w.n)
-    if job.soft:
-        load(w, w.root, job.soft, job.soft_stride, w.rows)
+    load(w, part(w.C, 0), job.C, job.C_stride, w.rows * w.n)
+    if job.weights:
+        load(w, w.root, job.weights, job.weights_stride, w.rows)
     for i in range(w.rows):
-        w.root[i] = sqrt(w.root[i]) if job.soft else splat(w, 1.0)
+        w.root[i] = sqrt(w.root[i]) if job.weights else splat(w, 1.0)
         for j in range(w.n):
             w.V[j, i] = _weighted(w, i, w.C[i, j])
 
@@ -152,7 +144,7 @@ def _square(w: Block) -> None:
             for row in range(w.rows):
                 usable &= (w.P[i, i] >= _SMALLEST) | (_weighted(w, row, w.C[row, i]) == 0.0)
     inflation = _inflation(w)
-    ridge = where(inflation <= MOST_INFLATION, 0.0, w.job.tol)
+    ridge = where(inflation <= MOST_INFLATION, 0.0, _RIDGE * w.job.polishes)
     stand_in = where(ridge > 0.0, where(top > 0.0, top, 1.0), 0.0)  # for a column of zeros
     for j in range(w.n):
         w.P[j, j] = where(w.P[j, j] > 0.0, w.P[j, j] + ridge * w.P[j, j], stand_in)
@@ -192,8 +184,8 @@ def _form_basis(w: Block) -> None:
 
 @step
 def _load_target(w: Block) -> None:
-    load(w, w.d, w.job.h, w.job.h_stride, w.rows)
-    for i in range(w.rows if w.job.soft else 0):
+    load(w, w.d, w.job.d, w.job.d_stride, w.rows)
+    for i in range(w.rows if w.job.weights else 0):
         w.d[i] = _weighted(w, i, w.d[i])
 
 

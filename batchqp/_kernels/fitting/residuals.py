@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..block.load import load
+from ..block.load import load, take_in_order
 from ..compiler.jit import step
 from ..contract import codes
+from ..contract.job import INFLATION, RESIDUAL_NORM, REST
 from ..contract.layout import Layout
 from ..linalg import add_multiple, dot
 from ..simd import (
@@ -24,7 +25,7 @@ from ..simd import (
     where,
     write_one,
 )
-from .reduction import INFLATION, MOST_INFLATION, RESIDUAL_NORM, REST, take_in_order
+from .reduction import MOST_INFLATION
 
 LAYOUT = Layout("residuals", matrices=dict(R=("n", "n")), scratch=dict(c=("n",)), has_rows=False)
 
@@ -39,7 +40,7 @@ BLOCK: Any = None  # bound by `compile_kernel`
 def run(job: int, workspace: int, first: int, last: int) -> int:
     """Note each residual norm, and replace each objective.
 
-    With `job.retry`, answers in doubt become undecided again.
+    With `job.polishes`, answers in doubt become undecided again.
     """
     w = open_block(BLOCK, job, workspace)
     n = w.n
@@ -48,7 +49,7 @@ def run(job: int, workspace: int, first: int, last: int) -> int:
         if start == first or w.job.P_stride:
             load(w, part(w.R, 0), w.job.P + 8 * n * n, w.job.P_stride, n * n)
         doubtful = _measure(w)
-        if w.job.retry and some(doubtful):
+        if w.job.polishes and some(doubtful):
             _reopen(w, doubtful)
     return 0
 

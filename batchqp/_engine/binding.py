@@ -1,0 +1,37 @@
+"""`Binding`: a problem as a task, with the buffer that its answers go to."""
+
+import numpy as np
+
+from .._kernels.contract.job import Job
+from .._outputs import Outputs, outputs_for
+from .._problem import Problem
+from .inputs import address
+from .methods import Method
+from .options import Options
+from .plan import Stage, stage_for
+from .task import Task
+
+
+class Binding(Task):
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self.problem, self.options = problem, options
+        n, m, p = problem._sizes
+        bounded = problem.lb is not None or problem.ub is not None
+        self.soft = m > 0 and (problem.soft is not None or problem.soft_quadratic is not None)
+        self.outputs: Outputs = outputs_for(problem.batch_shape, n, m, p, bounded)
+        self.buffer = np.empty(self.outputs.words)
+        job = Job.from_buffer_copy(self.outputs.job)
+        job.tol, job.results = options.tol, address(self.buffer)
+        super().__init__(job, problem.batch_shape, options.threads, options.progress)
+        for name, array in problem._arrays().items():
+            self.attach(name, array)
+
+    def view(self, name: str) -> np.ndarray:
+        return self.outputs.view(self.buffer, name)
+
+    def stage(self, method: Method) -> Stage:
+        job = self.job
+        return stage_for(method, job.n, job.m + job.p, self.soft and method.soft, self.count)
+
+    def iteration_limit(self, stage: Stage, before: int) -> int:
+        return before + stage.max_iter if self.options.max_iter is None else self.options.max_iter

@@ -1,0 +1,62 @@
+"""Imports run only downwards, as the diagram in docs/architecture.md shows."""
+
+import ast
+import graphlib
+from pathlib import Path
+
+import batchqp
+
+ROOT = Path(batchqp.__file__).parent
+
+#: From the bottom up. A part may import from those on earlier lines, and from itself.
+LAYERS = """
+_kernels.contract _progress
+_kernels.compiler
+_kernels.simd
+_kernels.linalg
+_kernels.verdicts
+_kernels.block
+_kernels.dual _kernels.primal _kernels.fitting _kernels.adjoint
+_kernels.projection
+_kernels.iterative
+_kernels.driver
+_arrays _status _outputs
+_explain _problem
+_result
+_engine
+_solve
+_solver _linprog _many _least_squares _files _autodiff
+_command compiled cvxpy dask jax mpc nonlinear torch
+"""
+HEIGHT = {part: k for k, line in enumerate(LAYERS.split("\n")) for part in line.split()}
+
+
+def imports():
+    """Each module's name, and those of the package that it imports anywhere in its text."""
+    paths = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in ROOT.rglob("*.py")}
+    found = {}
+    for name, path in paths.items():
+        targets = found[name] = set()
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = name.split(".")[: -node.level] + (node.module or "").split(".")
+                for alias in node.names:
+                    options = ([*base, alias.name], base, [*base, "__init__"])
+                    names = (".".join(filter(None, parts)) for parts in options)
+                    targets.add(next(n for n in names if n in paths))
+    return found
+
+
+def part_of(module):
+    return ".".join(module.split(".")[: 2 if module.startswith("_kernels.") else 1])
+
+
+def test_imports_run_only_downwards():
+    pairs = {(part_of(a), part_of(b)) for a, targets in imports().items() for b in targets}
+    pairs = {(a, b) for a, b in pairs if a != b and "__" not in a + b}
+    assert len(pairs) > 50
+    assert [(a, b) for a, b in sorted(pairs) if HEIGHT[a] <= HEIGHT[b]] == []
+
+
+def test_no_import_cycle():
+    assert list(graphlib.TopologicalSorter(imports()).static_order())  # a cycle raises
