@@ -3,14 +3,18 @@
 It runs the kernels of `batchqp.solve` at one lane, with the same checks and statuses.
 """
 
+import functools
+import inspect
 import numbers
 from typing import Any
 
 import numpy as np
-from numba import njit
+from numba import config, njit
 
 from ._arrays import check_size
 from ._engine.embedded import bind, fetch, new_workspace, open_job, rows_of, run
+from ._kernels.contract.job import CORE_AXES
+from ._solve import solve as solve_in_python
 
 __all__ = ["solve", "workspace"]
 
@@ -107,3 +111,19 @@ def solve(
     fetch(y, "y", job.results + job.y, p)
     fetch(z_box, "z_box", job.results + job.z_box, n)
     return status
+
+
+def _interpreted(*arguments: Any, **keywords: Any) -> int:
+    """`solve` for a caller that is being debugged as plain Python. It always starts cold."""
+    given = inspect.signature(solve).bind(*arguments, **keywords).arguments
+    arrays = {name: given[name] for name in CORE_AXES if name in given}
+    limit = None if given.get("max_iter", -1) < 0 else given["max_iter"]
+    result = solve_in_python(**arrays, tol=given.get("tol", 1e-9), max_iter=limit)
+    for name in ("x", "z", "y", "z_box"):
+        if given.get(name) is not None:
+            given[name][:] = getattr(result, name)
+    return int(result.status)
+
+
+if config.DISABLE_JIT:
+    solve = functools.wraps(solve)(_interpreted)

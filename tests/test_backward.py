@@ -241,8 +241,8 @@ def test_a_problem_stopped_early_gives_zero():
     np.testing.assert_array_equal(found["q"].any(axis=1), solved)
 
 
-@pytest.mark.parametrize("count", [1, 1 << 16])
-def test_the_kernels_for_one_lane_and_for_a_fixed_size(count, monkeypatch):
+@pytest.mark.parametrize("count", [1, 5000])
+def test_the_kernels_for_one_lane_and_for_many_runs(count, monkeypatch):
     problem, in_x = generic(16, (COUNT,), 3, 4, 1), np.ones((COUNT, 3))
     expected, result = gradients(problem, in_x), batchqp.solve(**problem)
     monkeypatch.setattr(backward, "_FEWEST", 1)  # otherwise only a large problem runs alone

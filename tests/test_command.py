@@ -12,13 +12,14 @@ from numpy.testing import assert_allclose
 import batchqp
 from batchqp import Status
 from batchqp._command import main
-from batchqp._command.compile import reachable
-from batchqp._engine import fit
+from batchqp._engine import plan
 from batchqp._engine.methods import METHODS
 from batchqp._engine.options import check_options
-from batchqp._engine.plan import Stage
+from batchqp._engine.precompile import reachable
 from batchqp._engine.run import Batch
-from batchqp._kernels.compiler import cache, jit
+from batchqp._engine.task import Task
+from batchqp._kernels.compiler import disk, target
+from batchqp._kernels.compiler.worker import Worker
 
 # 10 + 4x - x^2 under x <= 1 is greatest at x = 1, where it is 13.
 HILL = """\
@@ -150,9 +151,9 @@ def test_after_compile_a_new_process_does_not_compile():
 
 
 def test_compile_fails_if_it_cannot_save(run, monkeypatch):
-    unsaved = property(lambda _: jit.compile_kernel(lambda k: k, "unsaved"))
-    monkeypatch.setattr(Stage, "kernel", unsaved)
-    monkeypatch.setattr(cache.KernelCache, "save_overload", lambda *_: None)
+    monkeypatch.setattr(disk, "find", lambda _: None)
+    monkeypatch.setattr(disk, "save", lambda *_: False)
+    monkeypatch.setattr(Worker, "files", lambda worker: worker.stop() or [b"code"])
     code, _, err = run("compile --jobs 1")
     assert code == 2 and "NUMBA_CACHE_DIR" in err
 
@@ -160,30 +161,43 @@ def test_compile_fails_if_it_cannot_save(run, monkeypatch):
 def test_compile_lists_by_method(run):
     auto, everything = (set(run(f"compile --list {f}")[1].split()) for f in ("", "--method all"))
     box = run("compile --list --method gradient_projection")[1].split()
-    assert auto | set(box) < everything and "dual.active_set_w1n0" in auto
+    assert auto | set(box) < everything and {"dual.active_set_w1n0", "adjoint.backward_w1n0"} < auto
     assert all("projection" in name for name in box)
+
+
+@pytest.fixture(params=["4", "8"])
+def lanes(request, monkeypatch):
+    """The planner's choices at either width, on any CPU."""
+    monkeypatch.setenv("BATCHQP_LANES", request.param)
+    monkeypatch.setattr(target, "usable_levels", target.usable_levels.__wrapped__)
+    monkeypatch.setattr(plan, "_stage", plan.Stage)
+    return int(request.param)
+
+
+def test_the_lane_width_can_be_forced(lanes):
+    assert plan.stage_for(METHODS["dual_active_set"], 5, 5, False, 100).grain == lanes
 
 
 @pytest.mark.parametrize("method", ["auto", *METHODS])
 @pytest.mark.parametrize("count", [1, 2, 3, 300, 5000, 100_000])
-def test_compile_covers_what_a_solve_would_run(method, count):
+def test_compile_covers_what_a_solve_would_run(lanes, method, count):
     covered = set(reachable([method], count))
     for n, m in [(1, 0), (2, 3), (3, 3), (4, 8), (5, 0), (30, 500), (400, 10)]:
         for extra in ({}, dict(soft=1.0), dict(G=np.eye(m, n)), dict(lb=0)):
             arrays = dict(P=np.eye(n), q=np.broadcast_to(1.0, (count, n)), G=np.ones((m, n)), h=1)
             batch = Batch(batchqp.Problem(**arrays | extra), check_options(method))
-            assert {f"{m.module}_{batch.stage(m).variant}" for m in batch.methods} <= covered
+            assert {k for each in batch.methods for k in batch.stage(each).choices[0]} <= covered
 
 
 @pytest.mark.parametrize("count", [1, 9])
 def test_compile_covers_what_lstsq_runs(run, monkeypatch, count):
-    used, load = set(), fit.load_off_the_clock
+    used, load = set(), Task.load
 
-    def record(stage, job):
-        used.add(f"{stage.method.module}_{stage.variant}")
-        load(stage, job)
+    def record(task, stage):
+        used.update(map(str, stage.choices[0]))
+        load(task, stage)
 
-    monkeypatch.setattr(fit, "load_off_the_clock", record)
+    monkeypatch.setattr(Task, "load", record)
     batchqp.lstsq([[1, 1], [1, 1 + 1e-7], [0, 0]], np.ones((count, 3)), [1, 1], 9)
     assert len(used) >= 2
     assert used <= set(run(f"compile --list --max-batch {count}")[1].split())

@@ -196,8 +196,8 @@ def test_a_warm_start_is_used_where_a_cold_one_would_go_to_the_interior_point():
     rng = np.random.default_rng(0)
     C, d, G = rng.normal(size=(20, 30)), rng.normal(size=(16, 20)), rng.normal(size=(40, 30))
     arrays = dict(G=G, h=0.1, lb=-1, ub=1)
-    cold = batchqp.lstsq(C, d, **arrays)
-    warm = batchqp.lstsq(C, d, **arrays, warm_start=cold)
+    cold = lstsq(C, d, **arrays)
+    warm = lstsq(C, d, **arrays, warm_start=cold)
     assert warm.solved.all() and warm.iterations.sum() < cold.iterations.sum() / 3
 
 

@@ -9,7 +9,7 @@ from truth import assert_solved, backwards, one
 
 import batchqp
 from batchqp import Solver, Status
-from batchqp._kernels import driver
+from batchqp._engine import plan
 
 pytestmark = pytest.mark.kernels
 
@@ -157,12 +157,10 @@ def test_it_pickles_with_its_warm_start():
 @pytest.mark.parametrize("soft", [{}, dict(soft=1.0)])
 @pytest.mark.parametrize("count", [4, 300])
 def test_no_step_compiles(monkeypatch, soft, count):
-    driver.kernel.cache_clear()
-    batchqp._engine.plan.stage_for.cache_clear()
-    batchqp._engine.plan._stage.cache_clear()
+    plan._stage.cache_clear()
     problem, _ = backwards(np.random.default_rng(9), count, 5, 7, bounds=True, shared="PG")
     solver = Solver(**problem, **soft)
-    monkeypatch.setattr(driver, "compile_kernel", None)
+    monkeypatch.setattr(plan, "loader", None)
     assert (solver.solve(P=-problem["P"]).status == Status.LOCAL_MINIMUM).all()
     assert solver.solve(P=np.zeros((count, 5, 5))).solved.all()
 

@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from .._engine.methods import METHODS
+from .._engine.methods import METHODS, PASSES
 from .compile import compile_kernels
 from .solve import solve_file
 
@@ -36,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _PIPE_CLOSED
     except OSError as error:
         _say(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
-    except (ValueError, ImportError, MemoryError) as error:
+    except (ValueError, ImportError, MemoryError, RuntimeError) as error:
         _say(f"error: {str(error) or 'out of memory'}")
     return _ERROR
 
@@ -81,9 +81,9 @@ def _parser() -> argparse.ArgumentParser:
         dest="methods",
         nargs="+",
         action="extend",
-        choices=[*methods, "lstsq", "all"],
+        choices=[*methods, *PASSES, "all"],
         metavar="NAME",
-        help="what to compile for (default: auto and lstsq), from: %(choices)s",
+        help="what to compile for (default: all but the named methods), from: %(choices)s",
     )
     add("--max-batch", type=int, metavar="N", help="leave out what only larger batches use")
     add("--jobs", type=int, metavar="N", help="processes to use (default: the cores, up to 4)")

@@ -63,7 +63,7 @@ class _Backward:
         self.job = Job(n=n, m=m, p=p, bounds=n * ("lb" in inputs or "ub" in inputs))
         soft = m > 0 and ("soft" in inputs or "soft_quadratic" in inputs)
         lanes = stage_for(ADJOINT, n, m + p, soft, max(math.prod(shape), _FEWEST))
-        self.width, seconds = lanes.variant.width, lanes.seconds / 2
+        self.width, seconds = lanes.code.variant.width, lanes.seconds / 2
         run = self.width * math.ceil(_RUN_SECONDS / (self.width * seconds))
         self.stage = lanes.paced(seconds, run)
 

@@ -14,8 +14,9 @@ from numba.extending import overload
 
 from .._kernels.contract import codes
 from .._kernels.contract.job import CORE_AXES, Job
-from .._kernels.simd import job_at, scalars, table
+from .._kernels.simd import job_at, scalars
 from .._outputs import outputs_for
+from . import table
 from .methods import METHODS
 from .plan import stage_for
 
@@ -29,9 +30,14 @@ _KERNELS = {
 _FIRST_ITERATIONS = METHODS["dual_active_set"].iterations
 _RESCUE_ITERATIONS = METHODS["primal_active_set"].iterations
 
-# The header's entries. Offsets count float64s. `_SHAPE` tells one kind of problem from another.
+# The header's entries, which cached callers rely on.
+# Offsets count float64s. `_SHAPE` tells one kind of problem from another.
 _MARK, _SIZE, _N, _M, _P, _SOFT, _RESULTS, _STAGING, _FIRST, _SECOND, _SHAPE, _JOB = range(12)
 _MAGIC = float(0xBA7C4)
+_STALE = (
+    "this function was cached by Numba with another version of batchqp. Delete its .nbi file from"
+    " __pycache__ or NUMBA_CACHE_DIR, and it will be compiled again."
+)
 
 _inner = njit(nogil=True, error_model="numpy")
 
@@ -41,7 +47,7 @@ def new_workspace(n: int, m: int, p: int, soft: bool) -> np.ndarray:
     slots = [BOX, RESCUE] + [DUAL] * (m + p > 0) + [SOFT_DUAL] * soft
     stages = {k: stage_for(METHODS[_KERNELS[k][0]], n, m + p, _KERNELS[k][1], 1) for k in slots}
     for slot, stage in stages.items():
-        table.register(slot, stage.kernel)
+        table.register(slot, stage.code.numba_address)
     words = {slot: stage.workspace_bytes // 8 for slot, stage in stages.items()}
     rescue = words.pop(RESCUE)
     inputs = n * (n + m + p + 3) + 4 * m + p
@@ -141,6 +147,8 @@ def _address(workspace: np.ndarray, entry: int) -> int:
 @_inner
 def open_job(workspace: np.ndarray, n: int, m: int, p: int, soft: bool, warm: bool) -> Any:
     """The job, with all but its inputs and options set, and the address of the staging area."""
+    if not table.job_is_as_compiled():
+        raise RuntimeError(_STALE)
     whole = len(workspace) > _JOB and workspace[_MARK] == _MAGIC and workspace.strides[0] == 8
     if not (whole and workspace[_SIZE] == len(workspace)):
         raise ValueError("workspace must be one from batchqp.compiled.workspace.")

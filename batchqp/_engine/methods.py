@@ -9,36 +9,44 @@ class Method(NamedTuple):
     """How the engine may run a module of `batchqp._kernels`."""
 
     module: str
+    purpose: str  # for the notice of a compile
     width: int = 4  # its lanes on a CPU without 512-bit vectors; 1 if it has no lane form
     rows: bool = True  # whether it takes G and A
     soft: bool = False  # whether it takes soft rows without slack variables
     iterations: int = 20  # the default `max_iter` is this many times (n + rows + 10)
-    sized: bool = True  # whether it has forms for one n alone
+    sized: bool = False  # whether forms for one n alone earn their keep
+    bulk: int = 1  # about how many arrays of limits by variables its workspace holds
 
 
 METHODS = {
-    "dual_active_set": Method("dual.active_set", soft=True, iterations=5),
-    "gradient_projection": Method("projection.gradient", width=8, rows=False, iterations=5),
-    "primal_active_set": Method("primal.active_set", width=1, iterations=50),
-    "simplex": Method("primal.simplex", width=1, iterations=50),
-    "interior_point": Method("iterative.interior_point", iterations=5),
-    "augmented_lagrangian": Method("iterative.augmented_lagrangian"),
-    "quadratic_penalty": Method("iterative.quadratic_penalty"),
-    "dual_cg": Method("iterative.dual_cg", iterations=100),
+    "dual_active_set": Method(
+        "dual.active_set", "the dual active-set method", soft=True, iterations=5, sized=True
+    ),
+    "gradient_projection": Method(
+        "projection.gradient", "gradient projection", 8, rows=False, iterations=5, sized=True
+    ),
+    "primal_active_set": Method("primal.active_set", "the primal method", 1, iterations=50),
+    "simplex": Method("primal.simplex", "the simplex method", 1, iterations=50),
+    "interior_point": Method("iterative.interior_point", "the interior point", iterations=5),
+    "augmented_lagrangian": Method("iterative.augmented_lagrangian", "the augmented Lagrangian"),
+    "quadratic_penalty": Method("iterative.quadratic_penalty", "the quadratic penalty"),
+    "dual_cg": Method("iterative.dual_cg", "dual conjugate gradients", iterations=100),
 }
 
 #: A faster form of the dual method, for large batches that share P, G and A.
-_SHARED_DUAL = Method("dual.shared", iterations=5)
+_SHARED_DUAL = Method("dual.shared", "shared matrices", iterations=5, sized=True, bulk=5)
 #: What `auto` ends with.
 _RESCUE = (METHODS["primal_active_set"],)
 #: Gradient projection, one problem at a time, for the saddle points that its lanes cannot judge.
-_PAST_SADDLES = Method("projection.past_saddles", width=1, rows=False)
+_PAST_SADDLES = Method("projection.past_saddles", "leaving saddle points", 1, rows=False)
 
 #: The passes of a fit, around the methods that solve its normal equations.
-REDUCTION = Method("fitting.reduction", width=8, sized=False)
-RESIDUALS = Method("fitting.residuals", width=8, sized=False)
-POLISH = Method("fitting.least_squares", width=1, iterations=100)
-ADJOINT = Method("adjoint.backward", soft=True)
+REDUCTION = Method("fitting.reduction", "factoring least squares", 8, bulk=2)
+RESIDUALS = Method("fitting.residuals", "residuals of least squares", 8)
+POLISH = Method("fitting.least_squares", "ill-conditioned least squares", 1, iterations=100)
+ADJOINT = Method("adjoint.backward", "gradients", soft=True, bulk=2)
+#: What each use runs beside the methods of `auto`.
+PASSES = dict(lstsq={REDUCTION, RESIDUALS, POLISH}, gradients={ADJOINT}, mpc=set())
 
 
 class Traits(NamedTuple):
@@ -66,8 +74,8 @@ def sequence(name: str, traits: Traits) -> tuple[Method, ...]:
 
 
 def reached_by(name: str) -> set[Method]:
-    """The kernels that a method, "auto" or "lstsq" may run."""
-    if name == "lstsq":
-        return {REDUCTION, RESIDUALS, POLISH}
+    """The kernels that "auto", a method or one of `PASSES` may run."""
+    if name in PASSES:
+        return PASSES[name] | reached_by("auto")
     every = itertools.product((False, True), repeat=len(Traits._fields))
     return {method for traits in every for method in sequence(name, Traits(*traits))}

@@ -2,12 +2,13 @@
 
 import copy
 import functools
-import importlib
 from typing import Any
 
 import numpy as np
 
-from .._kernels.contract.layout import Variant, entries
+from .._kernels.compiler import loader, target
+from .._kernels.compiler.disk import Kernel
+from .._kernels.contract.layout import MOST_FIXED_N, Variant
 from .inputs import address
 from .methods import Method
 
@@ -15,23 +16,42 @@ from .methods import Method
 _FEWEST_FOR_LANES = 3
 #: A block larger than this runs from memory, where lanes are no faster.
 _LARGEST_BLOCK_BYTES = 6 << 20
-#: Up to this n a kernel is compiled for the one size, if the batch has this many problems.
-_FIXED_N, _FEWEST_FOR_FIXED_N = 4, 1 << 16
+#: A smaller batch does not repay loading a kernel for its own n.
+_FEWEST_FOR_FIXED_N = 1 << 10
+
+
+def forms(method: Method, soft: bool, count: int, level: str) -> list[Kernel]:
+    """Every kernel of a method that a batch of this size may run, the most general first."""
+    variants = [Variant(1, 0, soft)]
+    if method.width > 1 and count >= _FEWEST_FOR_LANES:
+        wide = target.is_wide(level)
+        variants.append(Variant(8 if wide else method.width, 0, soft))
+        if method.sized and not soft and count >= _FEWEST_FOR_FIXED_N:
+            variants += [Variant(8 if wide else 4, n) for n in range(2, MOST_FIXED_N + 1)]
+    return [Kernel(method.module, variant, level) for variant in variants]
 
 
 class Stage:
-    """One method, ready to run problems of one size."""
+    """One method, ready to run problems of one size. Its kernel is loaded when first needed."""
 
-    def __init__(self, method: Method, variant: Variant, n: int, rows: int) -> None:
-        self.method, self.variant = method, variant
-        self.grain = variant.width  # a chunk is a multiple of this many problems
+    def __init__(self, method: Method, n: int, rows: int, soft: bool, count: int) -> None:
+        self.method, self._sizes = method, (n, rows)
         self.max_iter = method.iterations * (n + rows + 10)
-        layout = importlib.import_module(f"batchqp._kernels.{method.module}").LAYOUT
-        self.group_bytes = [8 * variant.width * k for k in entries(layout, variant, n, rows)]
-        self.workspace_bytes = sum(self.group_bytes)
+        #: For each usable level, the kernels that will do. The last is the general one.
+        self.choices = [
+            _choices(forms(method, soft, count, level), n, rows, method.bulk)
+            for level in target.usable_levels()
+        ]
+        self.grain = self.choices[0][-1].variant.width  # a chunk is a multiple of this
         # A rough time for one problem, which only sizes chunks and decides on threads.
-        per_entry = 1e-10 if variant.width > 1 else 5e-10
+        per_entry = 1e-10 if self.grain > 1 else 5e-10
         self.seconds = 3e-8 + per_entry * n * (n + rows) * (8 + (n if rows else n / 4))
+
+    def resized(self, n: int, rows: int) -> "Stage":
+        """The same kernel, for smaller problems."""
+        other = Stage(self.method, n, rows, self.code.variant.soft, self.grain)
+        other.code, other.grain = self.code, self.grain
+        return other
 
     def paced(self, seconds: float, grain: int = 0) -> "Stage":
         """The same kernel, for a pass whose cost is not that of solving."""
@@ -40,38 +60,43 @@ class Stage:
         return other
 
     @functools.cached_property
-    def kernel(self) -> Any:
-        from .._kernels.driver import kernel  # Numba takes most of a second to import
+    def code(self) -> loader.Code:
+        """The best kernel on disk. Nobody waits for one that would only be faster."""
+        for alike in zip(*self.choices, strict=False):
+            for kernel in alike:
+                if code := loader.load_if_built(kernel):
+                    return code
+        kernel = self.choices[0][-1]
+        lanes = "batches" if self.grain > 1 else "single or large problems"
+        soft = " with soft rows" * kernel.variant.soft
+        return loader.load(kernel, f"{self.method.purpose} on {lanes}{soft}")
 
-        return kernel(self.method.module, self.variant)
+    @functools.cached_property
+    def kernel(self) -> Any:
+        return self.code.run
+
+    @functools.cached_property
+    def group_bytes(self) -> list[int]:
+        return self.code.group_bytes(*self._sizes)
+
+    @functools.cached_property
+    def workspace_bytes(self) -> int:
+        return sum(self.group_bytes)
+
+
+def _choices(kernels: list[Kernel], n: int, rows: int, bulk: int) -> list[Kernel]:
+    alone, *lanes = (kernel for kernel in kernels if kernel.variant.n in (0, n))
+    lane_bytes = 8 * (3 * n * n + (bulk * n + 12) * (n + rows))
+    return lanes[::-1] if lanes and 8 * lane_bytes <= _LARGEST_BLOCK_BYTES else [alone]
 
 
 _stage = functools.lru_cache(maxsize=256)(Stage)
 
 
-def variants(method: Method, soft: bool, count: int) -> list[Variant]:
-    """Every form of a method that a batch of this size may run in."""
-    from .._kernels.compiler.jit import HAS_MASK_REGISTERS
-
-    found = [Variant(1, 0, soft)]
-    if method.width > 1 and count >= _FEWEST_FOR_LANES:
-        found.append(Variant(8 if HAS_MASK_REGISTERS else method.width, 0, soft))
-        if method.sized and count >= _FEWEST_FOR_FIXED_N:
-            width = 8 if HAS_MASK_REGISTERS else 4
-            found += [Variant(width, n + 1, soft) for n in range(_FIXED_N)]
-    return found
-
-
-@functools.lru_cache(maxsize=256)
 def stage_for(method: Method, n: int, rows: int, soft: bool, count: int) -> Stage:
-    """The most special of the `variants` that fits."""
-    alone, *lanes = (v for v in variants(method, soft, count) if v.n in (0, n))
-    if (
-        lanes
-        and (stage := _stage(method, lanes[-1], n, rows)).workspace_bytes <= _LARGEST_BLOCK_BYTES
-    ):
-        return stage
-    return _stage(method, alone, n, rows)
+    """Batches that are planned alike share a stage."""
+    many = _FEWEST_FOR_FIXED_N if count >= _FEWEST_FOR_FIXED_N else min(count, _FEWEST_FOR_LANES)
+    return _stage(method, n, rows, soft, many)
 
 
 def aligned_zeros(size: int) -> tuple[np.ndarray, int]:

@@ -1,7 +1,6 @@
 """A batch that keeps its factors and working sets from one solve to the next."""
 
 from collections.abc import Callable, Collection
-from functools import partial
 
 import numpy as np
 
@@ -34,8 +33,8 @@ class ReusedBatch(Batch):
         self._timed = self.options.time_limit is not None
         self._only_x = None if self.outputs.shape else slice(job.n)
         if self.can_start() and self.is_one_call(stage):
-            entry = stage.kernel.get_overload(stage.kernel.signatures[0])
-            self._call = partial(entry, job.address, self.workspace(stage, 0), 0, self.count)
+            arguments = job.address, self.workspace(stage, 0), 0, self.count
+            self._call = stage.code.bound(*arguments)
 
     def solve_again(self) -> Result:
         if self._call is None:
@@ -83,7 +82,7 @@ class RepeatedBatch(ReusedBatch):
         if not self.can_start():
             return
         stage, job = self.stage(self.methods[0]), self.job
-        blocks = -(-self.count // stage.variant.width)
+        blocks = -(-self.count // stage.code.variant.width)
         matrices, basis = (blocks * size for size in stage.group_bytes[:2])
         if 0 < basis <= _MOST_KEPT_BYTES:
             self._basis, job.kept_basis = aligned_zeros(basis)

@@ -21,7 +21,7 @@ def slack_stage(batch: Binding, method: Method) -> Stage:
     problem = batch.problem
     n, m, p = problem._sizes
     most = n + m * ((problem.h is not None) + (problem.h_lower is not None))
-    count = min(batch.count, _SCAN // 8)  # too few for a kernel of one size
+    count = min(batch.count, 8)  # too few for a kernel of one size
     return stage_for(method, min(most, MAX_VARIABLES), m + p, False, count)
 
 
@@ -45,7 +45,7 @@ def _solve_some(batch: Binding, largest: Stage, retry: int, which: np.ndarray) -
     size = job.n + len(rows)
     if size > MAX_VARIABLES:
         return retry
-    stage = Stage(largest.method, largest.variant, size, job.m + job.p)
+    stage = largest.resized(size, job.m + job.p)
     options = batch.options._replace(progress=False)
     inner = Binding(_with_slacks(arrays, rows, signs), options)
     inner.set_deadline(job.deadline)

@@ -6,8 +6,6 @@ is NUMERICAL_ERROR, and `unit` and `weight` are set. The step leaves `x`, `z`, `
 status that it could verify, with a certificate in `z` or a ray in `x`.
 """
 
-import functools
-import importlib
 from typing import Any
 
 import numpy as np
@@ -18,28 +16,17 @@ from .block.look_ahead import look_ahead
 from .block.pace import out_of_time
 from .block.scaling import set_units, set_weights
 from .block.store import blank_failures, store
-from .compiler.jit import compile_kernel, step
+from .compiler.jit import step
 from .contract import codes
-from .contract.layout import Variant
 from .simd import Block, open_block, places, read_counts, scalars, some, where, with_kept_groups
-from .simd.block import BlockType
 from .verdicts.diagnose import diagnose
 
-# Bound for each kernel by `compile_kernel`.
+# Bound for each kernel by `compiler.build`.
 BLOCK: Any = None
 solve: Any = None
 
 
-@functools.cache
-def kernel(method: str, variant: Variant) -> Any:
-    """A module's own `run`, or else the one here around its `solve`."""
-    module = importlib.import_module(f"{__package__}.{method}")
-    block = BlockType(module.LAYOUT, variant)
-    run, solve = getattr(module, "run", _run), getattr(module, "solve", None)
-    return compile_kernel(run, f"{method}_{variant}", BLOCK=block, solve=solve)
-
-
-def _run(job: int, workspace: int, first: int, last: int) -> int:
+def run(job: int, workspace: int, first: int, last: int) -> int:
     """Solve the problems from `first` up to `last`. Returns a bit for each status that it gave.
 
     The workspace starts as zeros, and belongs to one thread and one size of problem.

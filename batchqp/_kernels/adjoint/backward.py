@@ -37,7 +37,7 @@ LAYOUT = Layout(
     ),
 )
 
-# Bound for each kernel by `compile_kernel`.
+# Bound for each kernel by `compiler.build`.
 BLOCK: Any = None
 
 

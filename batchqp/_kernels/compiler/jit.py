@@ -1,59 +1,51 @@
-"""All Numba options: `step` for the parts of a kernel, `compile_kernel` for a whole."""
+"""All Numba options: `step` turns each part of a kernel into LLVM code, and `link` joins them."""
 
+import contextlib
 import functools
-import hashlib
-import logging
-import types as pytypes
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Iterator
+from types import BuiltinFunctionType
 from typing import Any
+from unittest import mock
 
+import llvmlite.binding as llvm
 import numba
 from llvmlite import ir
 from numba import types
-from numba.core import compiler, cpu
+from numba.core import compiler, cpu, typed_passes, untyped_passes
 from numba.core.analysis import dead_branch_prune
 from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.compiler_machinery import PassManager
 from numba.core.ir import Assign, Const
 from numba.core.ir_utils import build_definitions
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
-from .cache import KernelCache
-
-logger = logging.getLogger("batchqp")
+from . import target
 
 #: With NUMBA_BOUNDSCHECK=1 every access to a workspace checks its index.
 CHECKED = bool(numba.config.BOUNDSCHECK)
+#: The level that lanes are compiled for. It is fixed once `simd` is imported.
+level = target.usable_levels()[0]
 
-HAS_MASK_REGISTERS = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]
 
+class _Library(JITCodeLibrary):  # type: ignore[misc]
+    """A step's code, as it was emitted, and the libraries that it calls.
 
-class _StepLibrary(JITCodeLibrary):  # type: ignore[misc]
-    """Code that is only ever linked into a kernel.
-
-    Numba optimises and assembles each function by itself, then again inside every caller. Skipping
-    all but the last round makes a kernel compile several times sooner.
+    Numba would link, optimise and assemble each function by itself, and again in every caller.
     """
 
-    inline = True
-    vectorize = False
+    inline, vectorize = True, False
 
     def add_ir_module(self, module: ir.Module) -> None:
         for function in module.functions:
             if function.blocks:
                 function.attributes.add("alwaysinline" if self.inline else "noinline")
                 _annotate_loops(function, self.vectorize)
-        super().add_ir_module(module)
+        self._final_module.link_in(llvm.parse_assembly(str(module)))
 
-    def _optimize_functions(self, module: Any) -> None:
-        pass
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
+    def finalize(self) -> None:
         self._finalized = True
 
 
@@ -67,15 +59,29 @@ def _annotate_loops(function: ir.Function, vectorize: bool) -> None:
     if not vectorize:
         hints.append(["llvm.loop.vectorize.width", ir.IntType(32)(1)])
     for block, position in order.items():
-        if any(order.get(target, position + 1) <= position for target in block.terminator.operands):
+        if any(order.get(to, position + 1) <= position for to in block.terminator.operands):
             loop = ir.MDValue(module, [], name=str(len(module.metadata)))
             loop.operands = (loop, *map(module.add_metadata, hints))
             block.terminator.set_metadata("llvm.loop", loop)
 
 
+class _Pipeline(compiler.CompilerBase):  # type: ignore[misc]
+    """Only the passes that steps need: they have no closures, arrays or objects to release."""
+
+    def define_pipelines(self) -> list[PassManager]:
+        manager = PassManager("step")
+        manager.add_pass(untyped_passes.ReconstructSSA)
+        manager.add_pass(typed_passes.NopythonTypeInference)
+        manager.add_pass(typed_passes.PreLowerStripPhis)
+        manager.add_pass(typed_passes.NativeLowering)
+        manager.add_pass(typed_passes.NoPythonBackend)
+        manager.finalize()
+        return [manager]
+
+
 def _specialised(function: Any, argtypes: tuple[types.Type, ...]) -> Any:
     """A step's Numba IR, with what its block fixes as constants: dead branches are never typed."""
-    code = compiler.run_frontend(function)
+    code, fixed = compiler.run_frontend(function), False
     truths = {k: getattr(t, "truths", {}) for k, t in zip(code.arg_names, argtypes, strict=True)}
     for block in code.blocks.values():
         for statement in block.find_insts(Assign):
@@ -83,14 +89,52 @@ def _specialised(function: Any, argtypes: tuple[types.Type, ...]) -> Any:
             if getattr(read, "op", "") == "getattr" and read.attr in truths.get(
                 read.value.name, ()
             ):
-                statement.value = Const(truths[read.value.name][read.attr], read.loc)
-    code._definitions = build_definitions(code.blocks)
-    dead_branch_prune(code, argtypes)
+                statement.value, fixed = Const(truths[read.value.name][read.attr], read.loc), True
+    if fixed:
+        code._definitions = build_definitions(code.blocks)
+        dead_branch_prune(code, argtypes)
     return code
 
 
+def translate(
+    function: Any, argtypes: tuple[types.Type, ...], inline: bool = True, vectorize: bool = False
+) -> Any:
+    """Type a function in nopython mode and emit its code. Returns Numba's compile result."""
+    flags = compiler.Flags()
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+    flags.nrt, flags.error_model = False, "numpy"
+    # Never "nnan" or "ninf": the checks rely on NaN and infinity keeping their meaning.
+    flags.fastmath = cpu.FastMathOptions({"contract", "reassoc"} if vectorize else {"contract"})
+    context = cpu_target.target_context
+    library = _Library(context.codegen(), function.__name__)
+    library.inline, library.vectorize = inline, vectorize
+    typing, code = cpu_target.typing_context, _specialised(function, argtypes)
+    return compiler.compile_ir(
+        typing, context, code, argtypes, None, flags, {}, library=library, pipeline_class=_Pipeline
+    )
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Numba as `translate` wants it. It would type each of thousands of like operations afresh."""
+    typing, context = cpu_target.typing_context, cpu_target.target_context
+    resolve, known = typing.resolve_function_type, {}
+
+    def remembered(function: Any, args: Any, keywords: Any) -> Any:
+        if keywords or not isinstance(function, types.Function | BuiltinFunctionType):
+            return resolve(function, args, keywords)
+        if (key := (function, *args)) not in known:
+            known[key] = resolve(function, args, keywords)
+        return known[key]
+
+    with global_compiler_lock, mock.patch.object(numba.config, "DISABLE_JIT", 0):
+        context.refresh()
+        with mock.patch.object(typing, "resolve_function_type", remembered):
+            yield
+
+
 def step(function: Any = None, *, inline: bool = True, vectorize: bool = False) -> Any:
-    """Make a function callable from kernels, compiled in nopython mode for the types it is given.
+    """Make a function callable from kernels, compiled for the types it is given.
 
     `inline=False` keeps one copy of a long step that has several callers. `vectorize=True` lets a
     kernel of width 1 reorder the step's sums and vectorise its loops.
@@ -100,17 +144,7 @@ def step(function: Any = None, *, inline: bool = True, vectorize: bool = False) 
 
     @functools.cache
     def compiled(*argtypes: types.Type) -> Any:
-        flags = compiler.Flags()
-        flags.no_compile = flags.no_rewrites = True
-        flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-        flags.nrt, flags.error_model = False, "numpy"
-        # Never "nnan" or "ninf": the checks rely on NaN and infinity keeping their meaning.
-        flags.fastmath = cpu.FastMathOptions({"contract", "reassoc"} if vectorize else {"contract"})
-        target = cpu_target.target_context
-        library = _StepLibrary(target.codegen(), function.__name__)
-        library.inline, library.vectorize = inline, vectorize
-        typing, code = cpu_target.typing_context, _specialised(function, argtypes)
-        return compiler.compile_ir(typing, target, code, argtypes, None, flags, {}, library=library)
+        return translate(function, argtypes, inline, vectorize)
 
     class Typing(AbstractTemplate):  # type: ignore[misc]
         key = function
@@ -122,55 +156,39 @@ def step(function: Any = None, *, inline: bool = True, vectorize: bool = False) 
     def call(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
         result = compiled(*signature.args)
         context.add_linking_libs([result.library])
-        return context.call_internal(builder, result.fndesc, signature, args)
+        if CHECKED:  # nothing else raises
+            return context.call_internal(builder, result.fndesc, signature, args)
+        return context.call_internal_no_propagate(builder, result.fndesc, signature, args)[1]
 
     infer_global(function, types.Function(Typing))
     return function
 
 
-@functools.cache
-def _source_hash() -> str:
-    """Numba's cache sees edits to a kernel's own file only, so ours is keyed on all of them."""
-    digest = hashlib.sha256(bytes([CHECKED]))
-    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:12]
+def link(result: Any) -> Any:
+    """One module with all that a function of integers calls.
 
-
-@functools.cache
-def _announce(message: str) -> None:
-    logger.warning(message)
-
-
-def _announce_no_cache() -> None:
-    _announce(
-        "batchqp found no writable cache folder, so every process compiles its kernels again."
-        " Set NUMBA_CACHE_DIR to a writable folder."
-    )
-
-
-def compile_kernel(template: Callable[..., int], name: str, **bindings: Any) -> Any:
-    """Compile, or load from disk, `template` with `bindings` as extra globals.
-
-    The kernel takes 64-bit integers and releases the GIL. Its parts come as globals because a
-    closure over compiled functions never hits the cache.
+    It exports the function as `numba_run`, and as `run`: a C function that returns -1 for an error.
     """
-    function = pytypes.FunctionType(template.__code__, template.__globals__ | bindings)
-    function.__qualname__ = f"{name}_{_source_hash()}"
-    options = dict(nogil=True, error_model="numpy", fastmath=False, no_cfunc_wrapper=True)
-    kernel = numba.njit(_nrt=False, **options)(function)
-    kernel._cache = KernelCache(function, on_unsaved=_announce_no_cache)
-    with numba.core.event.install_listener("numba:compile", _CompileNotice()):
-        kernel.compile((types.int64,) * template.__code__.co_argcount)
-    kernel.disable_compile()
-    return kernel
-
-
-class _CompileNotice(numba.core.event.Listener):  # type: ignore[misc]
-    """Explains the wait. Numba sends this event on a cache miss only."""
-
-    def on_start(self, event: Any) -> None:
-        _announce("batchqp is compiling a kernel for this CPU. Later runs load it from disk.")
-
-    def on_end(self, event: Any) -> None:
-        pass
+    context, argtypes = cpu_target.target_context, result.signature.args
+    entry, word = context.create_module("entry"), ir.IntType(64)
+    function = ir.Function(entry, ir.FunctionType(word, [word] * len(argtypes)), "run")
+    builder = ir.IRBuilder(function.append_basic_block())
+    callee = context.declare_function(entry, result.fndesc)
+    status, value = context.call_conv.call_function(
+        builder, callee, types.int64, argtypes, function.args
+    )
+    builder.ret(builder.select(status.is_error, word(-1), value))
+    module, libraries = llvm.parse_assembly(str(entry)), [result.library]
+    for library in libraries:
+        if isinstance(library, _Library):
+            module.link_in(library._final_module, preserve=True)
+            libraries += [
+                k for k in dict.fromkeys(library._linking_libraries) if k not in libraries
+            ]
+        else:
+            module.link_in(library._get_module_for_linking(), preserve=True)
+    module.get_function(result.fndesc.mangled_name).name = "numba_run"
+    for value in (*module.functions, *module.global_variables):
+        if not value.is_declaration and value.name not in ("run", "numba_run"):
+            value.linkage = "internal"
+    return module

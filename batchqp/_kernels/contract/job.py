@@ -21,6 +21,13 @@ REST, INFLATION, NULL_SHARE, RESIDUAL_NORM = range(NOTES := 4)
 #: The forms in which `adjoint.store` writes a gradient.
 DOUBLE, SINGLE, SUMMED = range(3)
 
+
+def _strided(*names: str) -> list[str]:
+    return [name + suffix for name in names for suffix in ("", "_stride")]
+
+
+# A user's cached caller of `batchqp.compiled` holds these offsets across an upgrade. So a new field
+# goes at the end, and its 0 means what its absence did.
 _INTEGERS = (
     "n",
     "m",  # rows of G
@@ -28,7 +35,6 @@ _INTEGERS = (
     "bounds",  # n if there are bounds, else 0
     "fold",  # see block/fold.py; 0 for none
     "definite_only",  # if not 0, the dual method leaves a singular P to the next
-    "polishes",  # if not 0, `fitting.least_squares` follows, and takes the answers in doubt
     "max_iter",
     "retry",  # if not 0, solve only the problems whose stored status is one of these bits
     "deadline",  # 0 for none, or nanoseconds on `clock`; set it to -1 to stop a running kernel
@@ -41,11 +47,13 @@ _INTEGERS = (
     "kept_matrices",
     "kept_basis",
     # Problem i of an input is at its address plus i strides. An absent input has address 0.
-    *(name + suffix for name in AXES for suffix in ("", "_stride")),
+    *_strided(*"P q G h A b lb ub h_lower soft soft_quadratic".split(), *STARTS, *ADJOINT),
     "gradients",  # see adjoint/store.py
     # The outputs lie at these offsets from `results`. A negative one means that it is not wanted.
     "results",
     *OUTPUTS,
+    *_strided(*FIT_AXES),
+    "polishes",  # if not 0, `fitting.least_squares` follows, and takes the answers in doubt
 )
 
 

@@ -1,5 +1,6 @@
 """Where each named field of a workspace lies. The same arithmetic runs in Python and in kernels."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -53,6 +54,8 @@ COMMON: dict[str, Fields] = dict(
 
 #: More soft rows than this are never at their limits together in a lane kernel.
 MAX_SOFT_SLOTS = 1000
+#: Up to this n, some kernels have a form for each size.
+MOST_FIXED_N = 4
 
 
 @dataclass(frozen=True)
@@ -84,19 +87,27 @@ class Layout:
             sorted(both.items(), key=lambda item: bool(set(axes(item[1])) - {"n", "n_1", "slots"}))
         )
 
-    def offset(self, group: str, name: str | None, sizes: dict[str, Any]) -> Any:
-        """The entries of `group` that precede `name`, or all of them."""
+    def terms(self, group: str, name: str | None = None) -> dict[tuple[str, ...], int]:
+        """How many fields of each shape precede `name` in `group`, or are in all of it."""
         counts: dict[tuple[str, ...], int] = {}
         for other, shape in self.fields(group).items():
             if other == name:
                 break
             counts[axes(shape)] = counts.get(axes(shape), 0) + 1
-        total = 0
-        for shape, term in counts.items():
-            for axis in shape:
-                term = term * sizes[axis]
-            total = total + term
-        return total
+        return counts
+
+    def offset(self, group: str, name: str | None, sizes: dict[str, Any]) -> Any:
+        return count_entries(self.terms(group, name).items(), sizes)
+
+
+def count_entries(terms: Iterable[Any], sizes: dict[str, Any]) -> Any:
+    """An entry is a float64 for each lane."""
+    total = 0
+    for shape, term in terms:
+        for axis in shape:
+            term = term * sizes[axis]
+        total = total + term
+    return total
 
 
 def axes(shape: Any) -> tuple[str, ...]:
@@ -122,9 +133,3 @@ def named_sizes(n: Any, rows: Any, variant: Variant, smaller: Any = min) -> dict
         pivots=4 * n + 8,
         soft_slots=slots if soft else 0,
     )
-
-
-def entries(layout: Layout, variant: Variant, n: int, rows: int) -> list[int]:
-    """The entries in each group. An entry is a float64 for each lane."""
-    sizes = named_sizes(n, rows if layout.has_rows else 0, variant)
-    return [layout.offset(group, None, sizes) for group in GROUPS]

@@ -60,7 +60,7 @@ _SMALLEST, _UNDERFLOW = 1e-250, 1e-290
 #: The null share, and what each row makes it in a tall C: sums of like terms round alike.
 _NULL, _NULL_PER_ROW = 1e-13, 2e-16
 
-BLOCK: Any = None  # bound by `compile_kernel`
+BLOCK: Any = None  # bound by `compiler.build`
 
 
 def run(job: int, workspace: int, first: int, last: int) -> int:

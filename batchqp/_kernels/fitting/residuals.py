@@ -34,7 +34,7 @@ _LEAST_INFLATION = 100.0
 #: A miss below this share of |d| is as small as orthogonal factors would leave it.
 _EXACT = 1e-15
 
-BLOCK: Any = None  # bound by `compile_kernel`
+BLOCK: Any = None  # bound by `compiler.build`
 
 
 def run(job: int, workspace: int, first: int, last: int) -> int:

@@ -34,8 +34,7 @@ class BlockType(types.Type):  # type: ignore[misc]
     def __init__(self, layout: Layout, variant: Variant) -> None:
         self.layout, self.variant, self.width = layout, variant, variant.width
         self.fields = {k: (g, shape) for g in GROUPS for k, shape in layout.fields(g).items()}
-        tiny = 0 < variant.n <= 4 and not variant.soft
-        self.truths = dict(is_soft=variant.soft, has_rows=layout.has_rows, is_tiny=tiny)
+        self.truths = dict(is_soft=variant.soft, has_rows=layout.has_rows, is_tiny=variant.n > 0)
         super().__init__(f"{layout.name}_{variant}")
 
 

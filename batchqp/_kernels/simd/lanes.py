@@ -16,7 +16,9 @@ from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-from ..compiler.jit import HAS_MASK_REGISTERS
+from ..compiler import jit, target
+
+HAS_MASK_REGISTERS = jit.level == target.AVX512
 
 # For annotations: Numba infers the real types.
 Lanes: TypeAlias = Any
@@ -111,11 +113,11 @@ def _broadcast(context: Any, builder: ir.IRBuilder, source: Any, target: _Wide, 
     return shuffle(builder, first, first, [0] * target.width)
 
 
-def _llvm(builder: ir.IRBuilder, name: str, value: ir.Value) -> ir.Value:
+def _llvm(builder: ir.IRBuilder, name: str, value: ir.Value, *others: ir.Value) -> ir.Value:
     suffix = f"v{value.type.count}f64" if isinstance(value.type, ir.VectorType) else "f64"
-    kind = ir.FunctionType(value.type, [value.type])
+    kind = ir.FunctionType(value.type, [value.type] * (1 + len(others)))
     function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}")
-    return builder.call(function, [value])
+    return builder.call(function, [value, *others])
 
 
 def fence(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
@@ -144,7 +146,20 @@ def _define(op: Any, arity: int, takes: type[_Wide], gives: type[_Wide], emit: C
 
 
 def _arithmetic(name: str) -> Callable:
-    return lambda builder, x, y: getattr(builder, name)(x, y, flags=("contract",))
+    """A product is fused with the sum that it is written in, and with no other.
+
+    Left to LLVM, that choice would change with unrolling, and with it the last bits.
+    """
+
+    def emit(builder: ir.IRBuilder, x: ir.Value, y: ir.Value) -> ir.Value:
+        signed = builder.fneg if name == "fsub" else lambda value: value
+        if name in ("fadd", "fsub") and getattr(y, "opname", "") == "fmul":
+            return _llvm(builder, "fmuladd", signed(y.operands[0]), y.operands[1], x)
+        if name in ("fadd", "fsub") and getattr(x, "opname", "") == "fmul":
+            return _llvm(builder, "fmuladd", *x.operands, signed(y))
+        return getattr(builder, name)(x, y)
+
+    return emit
 
 
 def _comparison(sign: str) -> Callable:
@@ -177,7 +192,7 @@ for _op in (operator.and_, operator.iand):
 for _op in (operator.or_, operator.ior):
     _define(_op, 2, MaskType, MaskType, ir.IRBuilder.or_)
 _define(operator.invert, 1, MaskType, MaskType, ir.IRBuilder.not_)
-_define(operator.neg, 1, LanesType, LanesType, lambda b, x: b.fneg(x, flags=("contract",)))
+_define(operator.neg, 1, LanesType, LanesType, lambda b, x: b.fneg(x))
 _define(abs, 1, LanesType, LanesType, lambda b, x: _llvm(b, "fabs", x))
 
 

@@ -1,10 +1,11 @@
 """A table of kernels' addresses, through which a user's compiled function calls them.
 
-Calling a kernel directly would link its code into the caller, which then takes as long to compile
-as the kernel did. The table is a named symbol, so the caller can still be cached on disk.
+The table is a named symbol, so the caller can be cached on disk. Such a caller outlives an upgrade:
+the symbol, the slots' meanings and the calling convention must never change.
 """
 
 import ctypes
+import zlib
 from typing import Any
 
 import llvmlite.binding
@@ -13,14 +14,35 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-_SYMBOL, _SLOTS = "batchqp_kernel_table", 8
-_table = (ctypes.c_int64 * _SLOTS)()
+from .._kernels.contract.job import Job
+
+#: After the kernels' slots comes a mark of each field of `Job`, with all those before it.
+_SYMBOL, _KERNELS, _SLOTS = "batchqp_kernel_table", 8, 512
+_NAMES = [field[0] for field in Job._fields_]
+_MARKS = [zlib.crc32(" ".join(_NAMES[: k + 1]).encode()) for k in range(len(_NAMES))]
+_table = (ctypes.c_int64 * _SLOTS)(*[0] * _KERNELS, *_MARKS)
 llvmlite.binding.add_symbol(_SYMBOL, ctypes.addressof(_table))
 
 
-def register(slot: int, kernel: Any) -> None:
-    compiled = kernel.overloads[kernel.signatures[0]]
-    _table[slot] = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+def register(slot: int, address: int) -> None:
+    _table[slot] = address
+
+
+def _entry(builder: ir.IRBuilder, index: ir.Value) -> ir.Value:
+    table = builder.module.globals.get(_SYMBOL)
+    table = table or ir.GlobalVariable(builder.module, ir.ArrayType(index.type, _SLOTS), _SYMBOL)
+    return builder.load(builder.gep(table, [index.type(0), index]))
+
+
+@intrinsic
+def job_is_as_compiled(_: Any) -> Any:
+    """Whether `Job` still has the fields that this code, perhaps from a cache, was compiled for."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        mark = _entry(builder, ir.IntType(64)(_KERNELS + len(_MARKS) - 1))
+        return builder.icmp_unsigned("==", mark, mark.type(_MARKS[-1]))
+
+    return types.boolean(), emit
 
 
 @intrinsic
@@ -30,9 +52,7 @@ def call(_: Any, slot: int, job: int, workspace: int) -> Any:
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
         word, convention = ir.IntType(64), context.call_conv
-        table = builder.module.globals.get(_SYMBOL)
-        table = table or ir.GlobalVariable(builder.module, ir.ArrayType(word, _SLOTS), _SYMBOL)
-        address = builder.load(builder.gep(table, [word(0), args[0]]))
+        address = _entry(builder, args[0])
         with cgutils.if_unlikely(builder, builder.icmp_unsigned("==", address, word(0))):
             message = "batchqp.compiled.workspace must be called once in each process."
             convention.return_user_exc(builder, RuntimeError, (message,))

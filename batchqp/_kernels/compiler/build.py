@@ -1,0 +1,56 @@
+"""From a kernel's source to the contents of its file. `worker` gives this its own process."""
+
+import gc
+import importlib
+import json
+import os
+import pickle
+import sys
+import types as pytypes
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+
+from ..contract.layout import GROUPS
+from . import jit, target
+from .disk import Kernel, seal
+
+_PACKAGE = __name__.rsplit(".", 2)[0]
+
+
+def build(kernels: list[Kernel]) -> list[bytes]:
+    """The files of kernels that differ only in their level, and that only if they have one lane."""
+    name, variant, jit.level = kernels[0]
+    module = importlib.import_module(f"{_PACKAGE}.{name}")
+    run = _bound_entry(module, variant)
+    with jit.compiling():
+        entry = jit.translate(run, (numba.int64,) * 4, inline=False)
+    layout = module.LAYOUT
+    terms = [list(layout.terms(group).items()) for group in GROUPS]
+    header = json.dumps(dict(terms=terms, has_rows=layout.has_rows)).encode() + b"\n"
+    return [seal(header + _assemble(jit.link(entry), kernel.level)) for kernel in kernels]
+
+
+def _bound_entry(module: Any, variant: Any) -> Any:
+    """A module's own `run`, or else the driver's around its `solve`, for one type of block."""
+    block = importlib.import_module(f"{_PACKAGE}.simd.block").BlockType(module.LAYOUT, variant)
+    run = getattr(module, "run", None) or importlib.import_module(f"{_PACKAGE}.driver").run
+    bound = dict(BLOCK=block, solve=getattr(module, "solve", None))
+    return pytypes.FunctionType(run.__code__, run.__globals__ | bound)
+
+
+def _assemble(module: Any, level: str) -> bytes:
+    machine = target.machine(level)
+    options = llvm.create_pipeline_tuning_options(speed_level=3)
+    options.loop_vectorization, options.slp_vectorization = True, False
+    passes = llvm.create_pass_builder(machine, options)
+    passes.getModulePassManager().run(module, passes)
+    return bytes(machine.emit_object(module))
+
+
+def main() -> None:
+    gc.disable()  # it would take a fifth of the time, to free little
+    sys.stdout.buffer.write(b"".join(build(pickle.load(sys.stdin.buffer))))
+    sys.stdout.flush()
+    os._exit(0)  # tearing LLVM down is as slow
