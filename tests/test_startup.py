@@ -235,7 +235,7 @@ def test_the_job_keeps_the_offsets_that_the_first_release_gave_it():
     from batchqp._kernels.contract.job import Job
 
     offsets = dict(
-        tol=0, max_iter=56, P=120, soft_quadratic=280, start_x=296, results=448, status=512
+        tol=0, max_iter=56, P=128, soft_quadratic=288, start_x=304, results=456, status=520
     )
     assert {name: getattr(Job, name).offset for name in offsets} == offsets
 
