@@ -25,8 +25,7 @@ def thread_count(stage: Stage, count: int, limit: int | None) -> int:
     useful = min(count * stage.seconds / _SHORTEST_SHARE, -(-count // stage.grain))
     if useful < 2 or limit == 1:
         return 1
-    cores = threads.available_cores()
-    return max(1, int(min(useful, limit or cores, cores, _MEMORY // stage.workspace_bytes)))
+    return max(1, int(min(useful, threads.most_threads(limit), _MEMORY // stage.workspace_bytes)))
 
 
 def is_brief(stage: Stage, count: int) -> bool:

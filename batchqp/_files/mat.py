@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 
 from .._arrays import as_array, check_size
-from .._kernels.job import CORE_AXES
+from .._kernels.contract.job import CORE_AXES
 from .assembly import completed, same
 from .namings import Entry, Naming, linear_cost, parts_named
 from .pages import arranged

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.job import CORE_AXES
+from .._kernels.contract.job import CORE_AXES
 from .._problem import _ROW_LIMITS
 from .reading import unsupported
 

@@ -9,7 +9,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from .._engine.inputs import broadcast
+from .._arrays import broadcast
 from .._kernels.contract.job import CORE_AXES
 from .._problem import Problem
 from .archive import save
