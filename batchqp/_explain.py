@@ -61,7 +61,7 @@ def _limit(one: Any, index: int) -> str:
         return f"row {index} of A (b)"
     if index < p + m:
         return f"row {index - p} of G (h_lower, h)"
-    return f"x[{index - p - m}] (lb, ub)"
+    return f"x[{(index - p - m) % len(one.x)}] (lb, ub)"  # the rows of an l1 term may come first
 
 
 def _invalid(one: Any, kind: int, index: int) -> str:
@@ -71,7 +71,9 @@ def _invalid(one: Any, kind: int, index: int) -> str:
         codes.BAD_Q: "q holds NaN or infinity.",
         codes.BAD_ROW: f"{row} holds NaN or infinity.",
         codes.BAD_LIMIT: f"a limit of {_limit(one, index)} is NaN, or an equality is infinite.",
-        codes.BAD_WEIGHT: f"soft or soft_quadratic is negative or NaN for {row}.",
+        codes.BAD_WEIGHT: f"l1 is negative or NaN, or l1_center is not finite, for {row}."
+        if row.startswith("x")
+        else f"soft or soft_quadratic is negative or NaN for {row}.",
         codes.ASYMMETRIC: "P is not symmetric. If its symmetric part is meant, pass (P + P.T) / 2.",
         codes.TRIANGULAR: "P is triangular, but must be the whole symmetric matrix. If it holds one"
         " triangle of that, pass P + P.T - np.diag(np.diag(P)).",

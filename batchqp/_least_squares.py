@@ -14,8 +14,8 @@ from ._solve import starts_from
 
 #: What `explain` says of the quadratic program, and the same in the caller's terms.
 _CAUSES = {
-    "P holds NaN or infinity.": "C or weights holds NaN or infinity, a weight is negative, or a"
-    " column of C is too large or too small to square.",
+    "P holds NaN or infinity.": "C, weights or ridge holds NaN or infinity, a weight is"
+    " negative, or a column of C is too large or too small to square.",
     "q holds NaN or infinity.": "d holds NaN, infinity or a number too large to square. A weight"
     " of zero leaves a row out.",
 }
@@ -54,6 +54,9 @@ def lstsq(
     h_lower: ArrayLike | None = None,
     soft: ArrayLike | None = None,
     soft_quadratic: ArrayLike | None = None,
+    l1: ArrayLike | None = None,
+    l1_center: ArrayLike | None = None,
+    ridge: ArrayLike | None = None,
     method: str = "auto",
     warm_start: Result | ArrayLike | None = None,
     tol: float = 1e-9,
@@ -66,7 +69,8 @@ def lstsq(
 
     ::
 
-        minimize    1/2 sum(weights * (Cx - d)**2)
+        minimize    1/2 sum(weights * (Cx - d)**2) + 1/2 sum(ridge * x**2)
+                    + sum(l1 * abs(x - l1_center))
         subject to  h_lower <= Gx <= h,   Ax = b,   lb <= x <= ub
 
     Leading axes are the batch, and the other arguments are those of `solve`.
@@ -81,11 +85,15 @@ def lstsq(
     weights : array_like, (..., rows), optional
         The weight of each squared residual, such as 1 / variance. A row of weight zero is left
         out, and may hold NaN.
+    ridge, l1, l1_center : array_like, (..., n), optional
+        A scalar stands for a whole vector, and a last axis of length 1 gives each problem its own.
+        `objective` includes these terms, and `residual_norm` does not.
 
     Returns
     -------
     Result
-        With `residual_norm`. The multipliers satisfy ``C'W(Cx - d) + G'z + A'y + z_box = 0``.
+        With `residual_norm`. The multipliers satisfy
+        ``C'W(Cx - d) + ridge * x + G'z + A'y + z_box = 0``.
 
     Notes
     -----
@@ -93,8 +101,9 @@ def lstsq(
     `method` the normal equations are solved instead, and `tol` is relative to their terms.
     """
     options = check_options(method, tol, max_iter, time_limit, threads, progress)
-    softness = dict(h_lower=h_lower, soft=soft, soft_quadratic=soft_quadratic)
-    arrays, problem = check_fit(C, d, weights, dict(G=G, h=h, A=A, b=b, lb=lb, ub=ub) | softness)
+    others = dict(h_lower=h_lower, soft=soft, soft_quadratic=soft_quadratic)
+    others |= dict(l1=l1, l1_center=l1_center, ridge=ridge)
+    arrays, problem = check_fit(C, d, weights, dict(G=G, h=h, A=A, b=b, lb=lb, ub=ub) | others)
     if warm_start is not None:
         arrays |= {f"start_{k}": v for k, v in starts_from(warm_start, problem).items()}
     fields = fit(arrays, problem.batch_shape, options)
@@ -130,7 +139,10 @@ def check_fit(
         arrays["weights"] = _per_row("weights", weights, rows)
     # Where d is a column, so are the limits: `Problem` learns that from q.
     column = (1,) * (rows > 1 and given.shape[-2:] == (rows, 1) and n > 1)
+    ridge = limits.pop("ridge", None)
     try:
+        if ridge is not None:
+            arrays["ridge"] = as_vector("ridge", ridge, n, bool(column))
         problem = Problem(np.broadcast_to(0.0, (n, n)), np.zeros((n, *column)), **limits)
     except ValueError as error:  # the caller knows no P
         raise ValueError(str(error).replace("P has", "C has")) from None

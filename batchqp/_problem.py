@@ -13,6 +13,8 @@ from ._kernels.contract.job import CORE_AXES
 _ROW_LIMITS = ("h", "h_lower", "soft", "soft_quadratic")
 #: The matrix that gives a vector its length, where that is not P.
 _LENGTH_FROM = dict.fromkeys(_ROW_LIMITS, "G") | dict(b="A")
+#: The vectors that may have one entry for each problem.
+_SPREAD = ("l1", "l1_center", "ridge")
 
 Shape = tuple[int, ...]
 #: The counts of variables, inequalities and equalities, and the shape of the batch.
@@ -52,6 +54,8 @@ class Problem:
     h_lower: np.ndarray | None = None
     soft: np.ndarray | None = None
     soft_quadratic: np.ndarray | None = None
+    l1: np.ndarray | None = None
+    l1_center: np.ndarray | None = None
     batch_shape: tuple[int, ...]
     constant: Any = 0.0
     maximize: bool = False
@@ -70,8 +74,10 @@ class Problem:
         h_lower: ArrayLike | None = None,
         soft: ArrayLike | None = None,
         soft_quadratic: ArrayLike | None = None,
+        l1: ArrayLike | None = None,
+        l1_center: ArrayLike | None = None,
     ) -> None:
-        given = P, q, G, h, A, b, lb, ub, h_lower, soft, soft_quadratic
+        given = P, q, G, h, A, b, lb, ub, h_lower, soft, soft_quadratic, l1, l1_center
         arrays: dict[str, Any] = {}
         shapes: list[tuple[str, Shape]] = []
         for name, value in zip(CORE_AXES, given):  # noqa: B905  # `strict` is slow
@@ -198,6 +204,8 @@ def _check_presence(given: dict[str, Any]) -> None:
                 raise ValueError(f"{name} was given without G, the rows that it applies to.")
     elif "h" not in given and "h_lower" not in given:
         raise ValueError("G was given without limits: pass h, h_lower or both.")
+    if "l1_center" in given and "l1" not in given:
+        raise ValueError("l1_center was given without l1, the weights that it applies to.")
     if ("A" in given) != ("b" in given):
         raise ValueError("A was given without b." if "A" in given else "b was given without A.")
 
@@ -236,14 +244,17 @@ def as_vector(name: str, value: Any, length: int, columns: bool = False) -> np.n
         return as_float64(v.reshape(1)).repeat(length)
     if v.shape == (1, length) and is_always_2d(value):
         return v[0]
+    if name in _SPREAD and v.shape[-1:] == (1,) and not (columns and v.shape[-2:] == (length, 1)):
+        return broadcast(v, (*v.shape[:-1], length))
     if v.shape[-2:] == (length, 1) and (length != 1 or columns):
         return v[..., 0]
     if v.shape[-1:] == (length,):
         return v
     source = _LENGTH_FROM.get(name, "P")
     counted = f"{length} {'variables' if source == 'P' else 'rows'}"
+    hint = " For one number in each problem, add a last axis of length 1." * (name in _SPREAD)
     raise ValueError(
-        f"{name} has shape {v.shape}, but {source} has {counted}: expected (..., {length})."
+        f"{name} has shape {v.shape}, but {source} has {counted}: expected (..., {length}).{hint}"
     )
 
 

@@ -9,6 +9,7 @@ from ._arrays import broadcasts_to
 from ._engine.options import check_options
 from ._engine.run import Batch
 from ._engine.small import solve_small
+from ._kernels.contract.job import CORE_AXES
 from ._problem import Problem, as_problem, as_vector
 from ._result import Result
 
@@ -26,6 +27,8 @@ def solve(
     h_lower: ArrayLike | None = None,
     soft: ArrayLike | None = None,
     soft_quadratic: ArrayLike | None = None,
+    l1: ArrayLike | None = None,
+    l1_center: ArrayLike | None = None,
     method: str = "auto",
     warm_start: Result | ArrayLike | None = None,
     tol: float = 1e-9,
@@ -59,6 +62,9 @@ def solve(
     soft, soft_quadratic : array_like, (..., m), optional
         Weights w and v that let a row of G be violated by s, at a cost of ``w*s + v*s**2/2``.
         One that is left out is zero. If either is infinite the row is hard.
+    l1, l1_center : array_like, (..., n), optional
+        Add ``sum(l1 * abs(x - l1_center))`` to the cost. A last axis of length 1 gives each problem
+        one number for all its variables.
     method : str
         "auto", or a name from docs/methods.md. A named method never hands over to another.
     warm_start : Result or array_like, (..., n), optional
@@ -85,7 +91,7 @@ def solve(
         If shapes, types or options are wrong.
     """
     options = check_options(method, tol, max_iter, time_limit, threads, progress)
-    given = P, q, G, h, A, b, lb, ub, h_lower, soft, soft_quadratic
+    given = P, q, G, h, A, b, lb, ub, h_lower, soft, soft_quadratic, l1, l1_center
     if warm_start is None and (result := solve_small(given, options)) is not None:
         return result
     problem = problem_from(*given)
@@ -101,7 +107,7 @@ def problem_from(P: Any, *arrays: Any) -> Problem:
         if any(array is not None for array in arrays):
             raise TypeError("a Problem holds all the arrays, so no others can be given with it.")
         return as_problem(P)
-    return Problem(P, *arrays[:7], h_lower=arrays[7], soft=arrays[8], soft_quadratic=arrays[9])
+    return Problem(**dict(zip(CORE_AXES, (P, *arrays))))  # noqa: B905  # `strict` is slow
 
 
 def starts_from(start: Any, problem: Problem) -> dict[str, np.ndarray]:

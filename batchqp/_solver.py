@@ -44,6 +44,8 @@ class Solver:
         h_lower: ArrayLike | None = None,
         soft: ArrayLike | None = None,
         soft_quadratic: ArrayLike | None = None,
+        l1: ArrayLike | None = None,
+        l1_center: ArrayLike | None = None,
         method: str = "auto",
         warm_start: Result | ArrayLike | None = None,
         tol: float = 1e-9,
@@ -53,7 +55,9 @@ class Solver:
         progress: bool = False,
     ) -> None:
         self._options = check_options(method, tol, max_iter, time_limit, threads, progress)
-        problem = problem_from(P, q, G, h, A, b, lb, ub, h_lower, soft, soft_quadratic)
+        problem = problem_from(
+            P, q, G, h, A, b, lb, ub, h_lower, soft, soft_quadratic, l1, l1_center
+        )
         self._lock = threading.Lock()
         self._shape = problem.batch_shape
         starts = {} if warm_start is None else starts_from(warm_start, problem)

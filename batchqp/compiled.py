@@ -69,6 +69,8 @@ def solve(
     warm: bool = False,
     tol: float = 1e-9,
     max_iter: int = -1,
+    l1: Any = None,
+    l1_center: Any = None,
 ) -> int:
     """Solve one problem into `x`, and return its status: an integer to compare with `Status`.
 
@@ -78,9 +80,9 @@ def solve(
         From `workspace`.
     x : ndarray, (n,)
         Receives the answer, or NaN if the status has none.
-    P, q, G, h, A, b, lb, ub, h_lower, soft, soft_quadratic
-        As in `batchqp.solve`, with no batch axes. A problem with soft rows must be convex, and
-        has no rescue by the primal method.
+    P, q, G, h, A, b, lb, ub, h_lower, soft, soft_quadratic, l1, l1_center
+        As in `batchqp.solve`, with no batch axes. A problem with soft rows or an l1 term must be
+        convex, and has no rescue by the primal method.
     z, y, z_box : ndarray, optional
         Receive the multipliers, or a certificate of infeasibility.
     warm : bool
@@ -91,9 +93,11 @@ def solve(
     """
     if (G is None) != (h is None and h_lower is None) or (A is None) != (b is None):
         raise ValueError("G needs h or h_lower, A needs b, and limits need their matrix.")
+    if l1 is None and l1_center is not None:
+        raise ValueError("l1_center needs l1.")
     n, m, p = len(P), rows_of(G), rows_of(A)
     is_soft = m > 0 and not (soft is None and soft_quadratic is None)
-    job, room = open_job(workspace, n, m, p, is_soft, warm)
+    job, room = open_job(workspace, n, m, p, is_soft, l1 is not None, warm)
     job.P, room = bind(P, "P", n, n, room)
     job.q, room = bind(q, "q", -1, n, room)
     job.G, room = bind(G, "G", m, n, room)
@@ -105,7 +109,9 @@ def solve(
     job.h_lower, room = bind(h_lower, "h_lower", -1, m, room)
     job.soft, room = bind(soft, "soft", -1, m, room)
     job.soft_quadratic, room = bind(soft_quadratic, "soft_quadratic", -1, m, room)
-    status = run(workspace, is_soft, tol, max_iter)
+    job.l1, room = bind(l1, "l1", -1, n, room)
+    job.l1_center, room = bind(l1_center, "l1_center", -1, n, room)
+    status = run(workspace, is_soft or l1 is not None, tol, max_iter)
     fetch(x, "x", job.results, n)
     fetch(z, "z", job.results + job.z, m)
     fetch(y, "y", job.results + job.y, p)

@@ -30,7 +30,7 @@ except ImportError as error:
 
 __all__ = ["LazyResult", "lstsq", "solve"]
 
-_AXES = CORE_AXES | dict(C=2, d=1, weights=1, warm_start=1)
+_AXES = CORE_AXES | dict(C=2, d=1, weights=1, ridge=1, warm_start=1)
 _OPTIONS = ("method", "tol", "max_iter", "time_limit", "threads")
 _DTYPES = dict(status=np.int8, iterations=np.int32, _cause=np.int32)
 
@@ -107,10 +107,11 @@ def lstsq(
     ub: Any = None,
     *,
     weights: Any = None,
+    ridge: Any = None,
     **options: Any,
 ) -> LazyResult:
     """`batchqp.lstsq`, lazily, on the same terms as `solve`."""
-    given = dict(C=C, d=d, weights=weights, G=G, h=h, A=A, b=b, lb=lb, ub=ub)
+    given = dict(C=C, d=d, weights=weights, G=G, h=h, A=A, b=b, lb=lb, ub=ub, ridge=ridge)
     arrays, options = _split(given, options)
     lazy, plain = _stand_ins(arrays)
     C, d, weights, start = (plain.pop(name, None) for name in ("C", "d", "weights", "warm_start"))
@@ -120,7 +121,7 @@ def lstsq(
 
 def _split(arrays: dict[str, Any], keywords: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     """All the arrays that are given, and the checked options."""
-    for name in ("h_lower", "soft", "soft_quadratic", "warm_start"):
+    for name in ("h_lower", "soft", "soft_quadratic", "l1", "l1_center", "warm_start"):
         arrays[name] = keywords.pop(name, None)
     if isinstance(arrays["warm_start"], Result | LazyResult):
         arrays["warm_start"] = arrays["warm_start"].x
@@ -191,7 +192,8 @@ def _build(
 
 def _as_checked(array: Any, shape: tuple[int, ...]) -> Any:
     """The checks make vectors of scalars and columns, and a matrix of a single row."""
-    return array.reshape(shape) if array.ndim else da.broadcast_to(array, shape)
+    fits = array.ndim and array.size == np.prod(shape)
+    return array.reshape(shape) if fits else da.broadcast_to(array, shape)
 
 
 def _chunked(array: np.ndarray, chunks: tuple[tuple[int, ...], ...]) -> Any:

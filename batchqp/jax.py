@@ -50,6 +50,8 @@ def solve(
     h_lower: Any = None,
     soft: Any = None,
     soft_quadratic: Any = None,
+    l1: Any = None,
+    l1_center: Any = None,
     method: str = "auto",
     warm_start: Any = None,
     tol: float = 1e-9,
@@ -77,7 +79,7 @@ def solve(
         If shapes, types or options are wrong.
     """
     options = check_options(method, tol, max_iter, time_limit, threads, progress)
-    arguments = (P, q, G, h, A, b, lb, ub, h_lower, soft, soft_quadratic)
+    arguments = (P, q, G, h, A, b, lb, ub, h_lower, soft, soft_quadratic, l1, l1_center)
     operands = layer.operands_of(arguments, warm_start, _is_array, jnp.asarray)
     given = [v for name, (v, _) in operands.items() if name in CORE_AXES and _is_array(v)]
     floats = [array for array in given if jnp.issubdtype(array.dtype, jnp.floating)]
@@ -108,11 +110,12 @@ def _would_be_rounded(value: Any) -> bool:
 
 
 def _as_array(value: Any, shape: tuple[int, ...], packed: bool) -> jax.Array:
+    fits = value.size == np.prod(shape)  # otherwise it is one number for a whole vector
     if packed:
-        value = value.reshape(shape) if value.ndim else np.broadcast_to(value, shape)
+        value = value.reshape(shape) if fits else np.broadcast_to(value, shape)
         return jnp.asarray(as_float64(value).view(np.uint32))
     value = _widened(jnp.asarray(value if _is_array(value) else as_float64(value)))
-    return value.reshape(shape) if value.ndim else jnp.broadcast_to(value, shape)
+    return value.reshape(shape) if fits else jnp.broadcast_to(value, shape)
 
 
 def _widened(array: jax.Array) -> jax.Array:

@@ -1,6 +1,7 @@
 """`solve` as a differentiable function of PyTorch tensors. See docs/gradients.md."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,8 @@ def solve(
     h_lower: Any = None,
     soft: Any = None,
     soft_quadratic: Any = None,
+    l1: Any = None,
+    l1_center: Any = None,
     method: str = "auto",
     warm_start: Any = None,
     tol: float = 1e-9,
@@ -71,7 +74,7 @@ def solve(
     ValueError, TypeError
         If shapes, types or options are wrong.
     """
-    arguments = (P, q, G, h, A, b, lb, ub, h_lower, soft, soft_quadratic)
+    arguments = (P, q, G, h, A, b, lb, ub, h_lower, soft, soft_quadratic, l1, l1_center)
     given = layer.gather(arguments, warm_start, _is_tensor, _stack)
     tensors = [value for name, value in given.items() if name in CORE_AXES and _is_tensor(value)]
     dtype, device = _dtype_of(tensors), _device_of(tensors)
@@ -163,7 +166,9 @@ def _as_tensor(name: str, value: Any, shape: tuple[int, ...]) -> torch.Tensor:
         return value.expand(shape)
     if tuple(map(_example, value.shape)) == shape:
         return value
-    # The checks only add and drop axes of length 1. The tensor's own sizes may be symbolic.
+    # The checks add, drop and stretch axes of length 1. The tensor's own sizes may be symbolic.
+    if shape[-1] > 1 and math.prod(map(_example, value.shape)) < math.prod(shape):
+        return _as_tensor(name, value, (*shape[:-1], 1)).expand(*[-1] * (len(shape) - 1), shape[-1])
     own = (size for size in value.shape if _example(size) > 1)
     return value.reshape([next(own, size) if size > 1 else size for size in shape])
 

@@ -102,6 +102,15 @@ def test_a_stiff_row_keeps_its_digits(weight):
     np.testing.assert_allclose(found["q"][0], by_limit * c - in_x, atol=1e-12)
 
 
+@pytest.mark.parametrize("more", [{}, dict(soft=np.full((COUNT, 4), 0.7))], ids=["hard", "soft"])
+def test_an_l1_term(more):
+    rng = np.random.default_rng(21)
+    term = dict(l1=rng.uniform(0.1, 1.5, (COUNT, 6)), l1_center=rng.uniform(-0.5, 0.5, (COUNT, 6)))
+    problem = generic(21, (COUNT,), 6, 4, 1) | term | more
+    assert 0.2 < (batchqp.solve(**problem).x == term["l1_center"]).mean() < 0.8
+    assert_slopes(problem)
+
+
 def test_weights_of_zero_can_be_learnt_away_from_zero():
     problem = dict(P=np.eye(1), q=np.full((4, 1), -3.0), G=np.eye(1), h=np.ones(1))
     found = gradients(problem | dict(soft=np.zeros(1), soft_quadratic=np.zeros(1)), np.ones((4, 1)))

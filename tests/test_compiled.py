@@ -114,3 +114,11 @@ def test_the_swarm_example_keeps_its_robots_apart(tmp_path):
     failures, closest, left = example["main"](tmp_path / "swarm.png")
     assert failures == 0 and closest >= example["APART"] - 1e-9 and left < 0.1
     assert (tmp_path / "swarm.png").stat().st_size > 10_000
+
+
+def test_an_l1_term_needs_no_special_workspace():
+    work, x, z_box = compiled.workspace(3), np.zeros(3), np.zeros(3)
+    P, q, centre = np.eye(3), np.array([-3.0, 0.5, 4.0]), np.array([0.0, 0.25, 0.0])
+    assert compiled.solve(work, x, P, q, lb=-2.0, z_box=z_box, l1=1.0, l1_center=centre) == 0
+    assert x.tolist() == [2.0, 0.25, -2.0] and np.allclose(x + q + z_box, 0)
+    assert compiled.solve(work, x, P, q) == 0 and np.allclose(x, -q)

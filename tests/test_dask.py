@@ -200,3 +200,11 @@ def test_without_dask_the_error_says_what_to_install():
     root = Path(__file__).parent.parent
     done = subprocess.run([sys.executable, "-c", code], cwd=root, capture_output=True, text=True)
     assert "batchqp[dask]" in done.stderr
+
+
+def test_weights_of_l1_and_ridge_terms_may_be_lazy():
+    rng = np.random.default_rng(0)
+    C, d, weight = rng.random((9, 4)), rng.random((12, 9)), rng.random((12, 1))
+    lazy = da.from_array(weight, (5, 1))
+    found = batchqp.dask.lstsq(C, da.from_array(d, (4, 9)), l1=lazy, ridge=lazy).compute()
+    np.testing.assert_allclose(found.x, batchqp.lstsq(C, d, l1=weight, ridge=weight).x, atol=1e-10)

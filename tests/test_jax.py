@@ -217,3 +217,13 @@ def test_wrong_calls_fail_while_tracing():
         jax.jit(solve)(P, q * 1j)
     with pytest.raises(TypeError, match="reverse mode"):
         jax.jacfwd(lambda q: solve(P, q).x)(q)
+
+
+def test_an_l1_weight_for_each_problem_gets_its_gradient():
+    def total(weight, centre):
+        q = np.array([[-3.0, 0.5], [2.0, 4.0]])
+        return batchqp.jax.solve(np.eye(2), q, l1=weight, l1_center=centre).x.sum()
+
+    found = jax.grad(total, (0, 1))(jnp.array([[1.0], [0.5]]), jnp.array([0.0, 0.25]))
+    np.testing.assert_allclose(found[0], [[-1.0], [2.0]], atol=1e-6)
+    np.testing.assert_allclose(found[1], [0.0, 1.0], atol=1e-6)

@@ -235,3 +235,15 @@ def test_the_example_learns_the_cost():
     example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "learn_cost.py"))
     before, after = example["main"]()
     assert after < 0.02 * before
+
+
+def test_an_l1_weight_for_each_problem_gets_its_gradient():
+    q = torch.tensor([[-3.0, 0.5], [2.0, -4.0]], dtype=torch.float64)
+    weight, centre = (torch.tensor(v, dtype=q.dtype) for v in ([[1.0], [0.5]], [0.0, 0.25]))
+    inputs = (weight.requires_grad_(), centre.requires_grad_())
+
+    def answer(weight, centre):
+        return batchqp.torch.solve(np.eye(2), q, l1=weight, l1_center=centre).x
+
+    assert answer(*inputs).tolist() == [[2.0, 0.25], [-1.5, 3.5]]
+    assert torch.autograd.gradcheck(answer, inputs)

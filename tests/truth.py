@@ -5,6 +5,7 @@ import numpy as np
 from batchqp import Status
 
 CORE_AXES = dict(P=2, q=1, G=2, h=1, h_lower=1, A=2, b=1, lb=1, ub=1, soft=1, soft_quadratic=1)
+CORE_AXES |= dict(l1=1, l1_center=1)
 
 
 def times(M, v):

@@ -16,12 +16,14 @@ class Binding(Task):
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options = problem, options
         n, m, p = problem._sizes
-        bounded = problem.lb is not None or problem.ub is not None
+        kinks = 0 if problem.l1 is None else n
+        bounded = kinks > 0 or problem.lb is not None or problem.ub is not None
         self.soft = m > 0 and (problem.soft is not None or problem.soft_quadratic is not None)
+        self.soft, self.rows = self.soft or kinks > 0, m + p + kinks
         self.outputs: Outputs = outputs_for(problem.batch_shape, n, m, p, bounded)
         self.buffer = np.empty(self.outputs.words)
         job = Job.from_buffer_copy(self.outputs.job)
-        job.tol, job.results = options.tol, address(self.buffer)
+        job.tol, job.results, job.kinks = options.tol, address(self.buffer), kinks
         super().__init__(job, problem.batch_shape, options.threads, options.progress)
         for name, array in problem._arrays().items():
             self.attach(name, array)
@@ -30,8 +32,7 @@ class Binding(Task):
         return self.outputs.view(self.buffer, name)
 
     def stage(self, method: Method) -> Stage:
-        job = self.job
-        return stage_for(method, job.n, job.m + job.p, self.soft and method.soft, self.count)
+        return stage_for(method, self.job.n, self.rows, self.soft and method.soft, self.count)
 
     def iteration_limit(self, stage: Stage, before: int) -> int:
         return before + stage.max_iter if self.options.max_iter is None else self.options.max_iter

@@ -44,13 +44,16 @@ _inner = njit(nogil=True, error_model="numpy")
 
 def new_workspace(n: int, m: int, p: int, soft: bool) -> np.ndarray:
     """Also makes sure that every kernel that it can need is compiled."""
-    slots = [BOX, RESCUE] + [DUAL] * (m + p > 0) + [SOFT_DUAL] * soft
-    stages = {k: stage_for(METHODS[_KERNELS[k][0]], n, m + p, _KERNELS[k][1], 1) for k in slots}
+    slots = [BOX, RESCUE, SOFT_DUAL] + [DUAL] * (m + p > 0)
+    stages = {}
+    for slot in slots:
+        name, is_soft = _KERNELS[slot]
+        stages[slot] = stage_for(METHODS[name], n, m + p + n * is_soft, is_soft, 1)
     for slot, stage in stages.items():
         table.register(slot, stage.code.numba_address)
     words = {slot: stage.workspace_bytes // 8 for slot, stage in stages.items()}
     rescue = words.pop(RESCUE)
-    inputs = n * (n + m + p + 3) + 4 * m + p
+    inputs = n * (n + m + p + 5) + 4 * m + p
     outputs = outputs_for((), n, m, p, True)
     sizes = [_JOB + ctypes.sizeof(Job) // 8, outputs.words, inputs, max(words.values()), rescue]
     *offsets, size = np.cumsum(sizes)
@@ -145,7 +148,9 @@ def _address(workspace: np.ndarray, entry: int) -> int:
 
 
 @_inner
-def open_job(workspace: np.ndarray, n: int, m: int, p: int, soft: bool, warm: bool) -> Any:
+def open_job(
+    workspace: np.ndarray, n: int, m: int, p: int, soft: bool, l1: bool, warm: bool
+) -> Any:
     """The job, with all but its inputs and options set, and the address of the staging area."""
     if not table.job_is_as_compiled():
         raise RuntimeError(_STALE)
@@ -156,13 +161,14 @@ def open_job(workspace: np.ndarray, n: int, m: int, p: int, soft: bool, warm: bo
         raise ValueError("the problem has more variables or rows than its workspace was made for.")
     if soft and not workspace[_SOFT]:
         raise ValueError("soft rows need a workspace made with soft=True.")
-    shape = 2.0 * (n + 2.0**12 * (m + 2.0**17 * p)) + soft
+    shape = 2.0 * (n + 2.0**12 * (m + 2.0**17 * p)) + soft + 0.5 * l1
     if workspace[_SHAPE] != shape:  # the kernels' fields have moved, and must start as zeros
         for i in range(int(workspace[_RESULTS]), len(workspace)):
             workspace[i] = 0.0
         workspace[_SHAPE], warm = shape, False
     job = job_at(np.int64(workspace.ctypes.data) + 8 * _JOB)
     job.n, job.m, job.p, job.results = n, m, p, _address(workspace, _RESULTS)
+    job.kinks = n if l1 else 0
     job.cost_version = job.rows_version = job.cost_version + 1
     job.start_x = start = job.results if warm else 0
     job.start_z = start and start + job.z
@@ -177,8 +183,11 @@ def run(workspace: np.ndarray, soft: bool, tol: float, max_iter: int) -> int:
         raise ValueError("tol must be above 0 and below 1.")
     address = np.int64(workspace.ctypes.data) + 8 * _JOB
     job = job_at(address)
-    size, status = job.n + job.m + job.p + 10, scalars(job.results + job.status, np.int8)
-    job.bounds, job.tol, job.retry = job.n if job.lb | job.ub else 0, tol, 0
+    size, status = (
+        job.n + job.m + job.p + job.kinks + 10,
+        scalars(job.results + job.status, np.int8),
+    )
+    job.bounds, job.tol, job.retry = job.n if job.lb | job.ub | job.l1 else 0, tol, 0
     job.max_iter = max_iter if max_iter >= 0 else _FIRST_ITERATIONS * size
     slot = SOFT_DUAL if soft else DUAL if job.m + job.p else BOX
     seen = table.call(slot, address, _address(workspace, _FIRST))

@@ -26,6 +26,7 @@ from .task import Task
 
 #: What the records and results of one piece may take. Threads have no say, so bits cannot vary.
 _PIECE_BYTES = 24 << 20
+_PENALTIES = ("soft", "soft_quadratic", "l1", "ridge")
 
 Arrays = dict[str, np.ndarray]
 
@@ -97,7 +98,7 @@ class _Fit:
     def __init__(self, arrays: Arrays, options: Options) -> None:
         self.options = options._replace(progress=False, time_limit=None)
         self.rows, self.n = arrays["C"].shape[-2:]
-        self.polishes = options.method == "auto" and not {"soft", "soft_quadratic"} & arrays.keys()
+        self.polishes = options.method == "auto" and arrays.keys().isdisjoint(_PENALTIES)
         self.shares_factor = _shares_factor(arrays)
         self.last = Task(Job(), (), None)  # whose deadline has been put back for every compile
         self.last.start_clock(options.time_limit)
@@ -110,7 +111,9 @@ class _Fit:
     def solve(self, arrays: Arrays, shape: tuple[int, ...]) -> Arrays:
         n, (P, q) = self.n, self._reduce(arrays, shape)
         limits = {name: array for name, array in arrays.items() if name in CORE_AXES}
-        batch = Batch(Problem(P[..., :n, :], q[..., :n], **limits), self.options)
+        batch = Batch(
+            Problem(P[..., :n, :], q[..., :n], **limits), self.options, ridge=arrays.get("ridge")
+        )
         batch.start_from({k[6:]: v for k, v in arrays.items() if k.startswith("start_")})
         self._follow(batch)
         batch.solve()

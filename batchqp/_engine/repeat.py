@@ -16,7 +16,7 @@ from .slacks import slack_stage
 
 #: Past this, working sets are rebuilt from the last multipliers instead of being kept.
 _MOST_KEPT_BYTES = 256 << 20
-_MATRICES = frozenset(("P", "G", "A", "soft", "soft_quadratic"))
+_MATRICES = frozenset(("P", "G", "A", "soft", "soft_quadratic", "l1"))
 _SOLVED, _ALL_SOLVED = Status.SOLVED, 1 << codes.SOLVED
 _blank = object.__new__
 

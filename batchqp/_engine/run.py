@@ -1,5 +1,7 @@
 """From a checked problem to a result: each method in turn takes what is still undecided."""
 
+from typing import Any
+
 import numpy as np
 
 from .._kernels.contract import codes
@@ -18,9 +20,13 @@ _UNDECIDED = 1 << codes.NUMERICAL_ERROR | 1 << codes.UNSUPPORTED
 class Batch(Binding):
     """A problem with the methods that will solve it, once or many times."""
 
-    def __init__(self, problem: Problem, options: Options, repeated: bool = False) -> None:
+    def __init__(
+        self, problem: Problem, options: Options, repeated: bool = False, ridge: Any = None
+    ) -> None:
         """A `repeated` batch gets the kernels that stay right when its matrices change."""
         super().__init__(problem, options)
+        if ridge is not None:
+            self.attach("ridge", ridge)
         job, auto = self.job, options.method == "auto"
         if auto and not (repeated or self.soft) and self.count >= FEWEST_FOR_STRUCTURE:
             self.inputs["fold"] = table = fold_table(job, self.inputs.get("G"))
@@ -29,7 +35,7 @@ class Batch(Binding):
         job.definite_only = auto and METHODS["interior_point"] in self.methods
 
     def _traits(self, repeated: bool) -> Traits:
-        job, count, rows = self.job, self.count, self.job.m + self.job.p > 0
+        job, count, rows = self.job, self.count, self.rows > 0
         if self.soft:
             return Traits(rows)
         # What a caller's `max_iter` is enough for should not change with the size of the batch.
@@ -47,7 +53,7 @@ class Batch(Binding):
     def can_start(self) -> bool:
         """Whether the first method can take this kind of problem as it stands."""
         first, job = self.methods[0], self.job
-        return bool(first.rows or job.fold or not job.m + job.p) and (first.soft or not self.soft)
+        return bool(first.rows or job.fold or not self.rows) and (first.soft or not self.soft)
 
     def solve(self) -> Result:
         """The result lives in `buffer`."""
@@ -66,7 +72,7 @@ class Batch(Binding):
         result, limit = Result(self.outputs, self.buffer), self.job.max_iter
         retry = _UNDECIDED | (self.options.max_iter is None) << codes.MAX_ITER
         for method in remaining:
-            if not seen & retry or (self.job.m + self.job.p and not method.rows):
+            if not seen & retry or (self.rows and not method.rows):
                 continue
             if self.soft and not method.soft:
                 now = solve_with_slacks(self, method, retry)

@@ -1,4 +1,4 @@
-"""Soft rows for the methods that have none of their own: slack variables, a chunk at a time."""
+"""Soft rows and l1 terms for the methods that have neither: slack variables, a chunk at a time."""
 
 import numpy as np
 
@@ -19,15 +19,15 @@ _SCAN = 1 << 18
 def slack_stage(batch: Binding, method: Method) -> Stage:
     """The kernel for a problem with a slack on every side of every row, or for any smaller one."""
     problem = batch.problem
-    n, m, p = problem._sizes
-    most = n + m * ((problem.h is not None) + (problem.h_lower is not None))
+    job = batch.job
+    most = job.n + 2 * job.kinks + job.m * ((problem.h is not None) + (problem.h_lower is not None))
     count = min(batch.count, 8)  # too few for a kernel of one size
-    return stage_for(method, min(most, MAX_VARIABLES), m + p, False, count)
+    return stage_for(method, min(most, MAX_VARIABLES), batch.rows, False, count)
 
 
 def solve_with_slacks(batch: Binding, method: Method, retry: int) -> int:
     """Solve the problems that `retry` names into the batch's buffer. Returns status bits."""
-    count, (n, m, p) = batch.count, batch.problem._sizes
+    count, n, p, m = batch.count, batch.job.n, batch.job.p, batch.rows - batch.job.p
     stage, seen = slack_stage(batch, method), 0
     batch.load(stage)
     status = batch.view("status").reshape(count)
@@ -41,17 +41,21 @@ def solve_with_slacks(batch: Binding, method: Method, retry: int) -> int:
 
 def _solve_some(batch: Binding, largest: Stage, retry: int, which: np.ndarray) -> int:
     job, arrays = batch.job, _take(batch.problem, which)
+    if job.kinks:
+        arrays = _with_kink_rows(arrays)
     rows, signs = _soft_sides(arrays)
     size = job.n + len(rows)
     if size > MAX_VARIABLES:
         return retry
-    stage = largest.resized(size, job.m + job.p)
+    stage = largest.resized(size, batch.rows)
     options = batch.options._replace(progress=False)
     inner = Binding(_with_slacks(arrays, rows, signs), options)
     inner.set_deadline(job.deadline)
     seen = inner.run(stage, max_iter=inner.iteration_limit(stage, 0))
     found = Result(inner.outputs, inner.buffer)
     _blame_weights(arrays, found)
+    if job.kinks:
+        _restore_kinks(arrays, rows - job.m, found)
     for name in ("x", "z", "y", "z_box", "objective", "status", "iterations", "_cause"):
         target, value = batch.view(name), getattr(found, name)
         target = target.reshape(batch.count, *target.shape[len(batch.shape) :])
@@ -68,6 +72,28 @@ def _take(problem: Problem, which: np.ndarray) -> dict[str, np.ndarray]:
         name: as_float64(broadcast(array, shape + array.shape[-CORE_AXES[name] :])[index])
         for name, array in problem._arrays().items()
     }
+
+
+def _with_kink_rows(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The l1 term as soft rows, as `_kernels.block.kinks` has it."""
+    (count, n), weights = arrays["q"].shape, arrays.pop("l1")
+    centre = arrays.pop("l1_center", np.zeros((count, n)))
+    finite, G = np.abs(centre) < INFINITE, arrays.get("G", np.zeros((count, 0, n)))
+    centre, weights = np.where(finite, centre, 0.0), np.where(finite, weights, np.nan)
+    absent = np.inf if arrays.keys().isdisjoint(("soft", "soft_quadratic")) else 0.0
+    more = dict(h=(np.inf, centre), h_lower=(-np.inf, centre), soft=(absent, weights))
+    for name, (default, added) in (more | dict(soft_quadratic=(0.0, 0.0 * centre))).items():
+        arrays[name] = np.hstack([arrays.get(name, np.full(G.shape[:2], default)), added])
+    return arrays | dict(G=np.hstack([G, np.broadcast_to(np.eye(n), (count, n, n))]))
+
+
+def _restore_kinks(arrays: dict[str, np.ndarray], owners: np.ndarray, found: Result) -> None:
+    """A variable whose slacks are zero is on its centre. Each slack has an `owner`, if not < 0."""
+    n = arrays["q"].shape[1]
+    x, slack = found.x[:, :n], found.x[:, n:] @ (owners[:, None] == np.arange(n))
+    centre = np.clip(arrays["h"][:, -n:], arrays.get("lb", -np.inf), arrays.get("ub", np.inf))
+    np.copyto(x, centre, where=(slack == 0) & (found.status <= codes.LOCAL_MINIMUM)[:, None])
+    found.z_box[:, :n] += found.z[:, -n:]
 
 
 def _weights(arrays: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

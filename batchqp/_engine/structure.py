@@ -20,7 +20,9 @@ def suits_interior(n: int, m: int, count: int) -> bool:
 
 def suits_tableau(job: Job, P: object, count: int) -> bool:
     """Whether `shared_dual` applies, and will repay its tableau."""
-    if job.P_stride or job.G_stride or job.A_stride or not isinstance(P, np.ndarray):
+    if job.P_stride | job.G_stride | job.A_stride | job.ridge_stride or not isinstance(
+        P, np.ndarray
+    ):
         return False
     rows = job.m + job.p
     if max(rows + job.bounds, job.n) > min(512, count // 2, _LIMITS_PER_VARIABLE * job.n):

@@ -17,7 +17,7 @@ from .assembly import checked, checked_constant, completed
 from .namings import Entry, Naming
 from .reading import Reading
 
-VERSION = 1
+VERSION = 2
 
 _SHAPES = {name: f"{name}_shape" for name in CORE_AXES}
 _BOOKKEEPING = ("format_version", "maximize", *_SHAPES.values())

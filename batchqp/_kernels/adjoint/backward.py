@@ -12,6 +12,7 @@ and `adjoint` holds that problem's multipliers. A soft row that is violated is n
 from math import inf
 from typing import Any
 
+from ..block.kinks import split_kink_multipliers
 from ..block.load import load, load_cost, load_rows, load_vectors, take_in_order
 from ..block.pace import out_of_time
 from ..block.scaling import set_units
@@ -81,6 +82,8 @@ def _load_answer(w: Block) -> Mask:
     load(w, w.z, job.found_y, job.found_y_stride, job.p)
     load(w, part(w.z, job.p), job.found_z, job.found_z_stride, job.m)
     load(w, part(w.z, w.rows), job.found_z_box, job.found_z_box_stride, job.bounds)
+    if w.is_soft:
+        split_kink_multipliers(w)
     shares = places(w, w.problems, job.upstream_objective, job.upstream_objective_stride)
     w.share = read_one(shares, 0)
     size = abs(w.share)

@@ -16,7 +16,9 @@ from ..contract.job import CORE_AXES, SINGLE, SUMMED
 from ..linalg import dot
 from ..simd import Block, Vector, part, places, scalars, start_of, where, write_one, write_pair
 
-_P, _Q, _G, _H, _A, _B, _LB, _UB, _H_LOWER, _SOFT, _SOFT_QUADRATIC = range(len(CORE_AXES))
+_P, _Q, _G, _H, _A, _B, _LB, _UB, _H_LOWER, _SOFT, _SOFT_QUADRATIC, _L1, _CENTER = range(
+    len(CORE_AXES)
+)
 _RUN = 2 * len(CORE_AXES)
 
 
@@ -78,13 +80,15 @@ def _store_limits(w: Block, array: int, first: int, count: int, side: float) -> 
 @step
 def _store_weights(w: Block) -> None:
     m, p, quadratic = w.job.m, w.job.p, w.value
-    for i in range(m):
+    for i in range(w.rows - p):
         stretched, miss = w.stretched[p + i] > 0.0, w.miss[p + i]
         by_force = -w.side[p + i] * dot(w.C[p + i], w.u, w.n)
         w.outgoing[i] = where(stretched, by_force + w.share * miss, 0.0)
         quadratic[i] = where(stretched, miss * (by_force + 0.5 * w.share * miss), 0.0)
     _store(w, _SOFT, w.outgoing, m)
     _store(w, _SOFT_QUADRATIC, quadratic, m)
+    _store(w, _L1, part(w.outgoing, m), w.job.kinks)
+    _store(w, _CENTER, part(w.adjoint, p + m), w.job.kinks)
 
 
 @step(inline=False)

@@ -6,6 +6,7 @@ from ..compiler.jit import step
 from ..contract.tolerances import GUESS_ACTIVE
 from ..linalg import fill, times
 from ..simd import Block, Lanes, maximum, part, splat, where
+from .kinks import split_kink_multipliers
 from .load import load, load_start
 
 
@@ -20,6 +21,9 @@ def guess_signs(w: Block) -> None:
         load(w, part(w.z, w.rows), job.start_z_box, job.start_z_box_stride, w.n)
     if not job.start_z | job.start_z_box:
         _guess_from_point(w)
+    elif w.is_soft and job.kinks:
+        load_start(w)
+        split_kink_multipliers(w)
     for i in range(w.limits):
         z = w.z[i]
         if w.is_soft:  # a row past its l1 weight is cheap to find again

@@ -19,6 +19,7 @@ from ..simd import (
     splat,
     where,
 )
+from .kinks import first_kink, set_kink_limits, set_kink_rows
 from .look_ahead import ask_if_short
 
 
@@ -48,9 +49,20 @@ def load_cost(w: Block) -> None:
     for i in range(w.n):
         for j in range(i):
             skew += abs(w.P[i, j] - w.P[j, i])
+    if w.job.ridge:
+        _add_ridge(w)
     w.asymmetry = 0.0
     if some(skew > 0.0):
         _symmetrise(w)
+
+
+@step(inline=False)
+def _add_ridge(w: Block) -> None:
+    """A negative entry becomes NaN, so that the problem is refused."""
+    source = places(w, w.problems, w.job.ridge, w.job.ridge_stride)
+    for j in range(w.n):
+        ridge = read_one(source, j)
+        w.P[j, j] += where(ridge >= 0.0, ridge, nan)
 
 
 @step(inline=False)
@@ -73,6 +85,8 @@ def load_rows(w: Block) -> None:
     if job.p:
         load(w, part(w.C, 0), job.A, job.A_stride, job.p * w.n)
     load(w, part(w.C, job.p), job.G, job.G_stride, job.m * w.n)
+    if w.is_soft:
+        set_kink_rows(w)
 
 
 @step
@@ -120,10 +134,14 @@ def _load_weights(w: Block) -> None:
     job, p = w.job, w.job.p
     fill(w.soft, inf, w.limits_1)
     fill(w.compliance, inf, w.limits_1)
-    _load_limits(w, part(w.soft, p), job.soft, job.soft_stride, job.m, 0.0)
-    _load_limits(
-        w, part(w.compliance, p), job.soft_quadratic, job.soft_quadratic_stride, job.m, 0.0
-    )
+    if job.soft | job.soft_quadratic:
+        _load_limits(w, part(w.soft, p), job.soft, job.soft_stride, job.m, 0.0)
+        quadratic = part(w.compliance, p)
+        _load_limits(w, quadratic, job.soft_quadratic, job.soft_quadratic_stride, job.m, 0.0)
+    if job.kinks:
+        _load_limits(w, part(w.soft, first_kink(w)), job.l1, job.l1_stride, w.n, 0.0)
+        _load_limits(w, part(w.upper, first_kink(w)), job.l1_center, job.l1_center_stride, w.n, 0.0)
+        set_kink_limits(w)
     for i in range(p, w.rows):
         hard = w.compliance[i] == inf
         # An inactive row's weights are never read, so a bad one must fail the check another way.

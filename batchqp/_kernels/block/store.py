@@ -19,6 +19,7 @@ from ..simd import (
     write_pair,
 )
 from .fold import is_folded, store_row_multipliers
+from .kinks import merge_kink_multipliers
 from .look_ahead import ask_if_short
 
 
@@ -32,6 +33,8 @@ def store(w: Block) -> int:
         _store(w, part(w.z, job.p), job.z, job.m)
     if not w.has_rows and is_folded(w):  # the first test prunes the branch at compile time
         store_row_multipliers(w)
+    if w.is_soft:
+        merge_kink_multipliers(w)
     if job.z_box >= 0:
         _store(w, part(w.z, w.rows), job.z_box, w.n)
     write_one(places(w, w.problems, job.results + job.objective, 8), 0, w.objective)

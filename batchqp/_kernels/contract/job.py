@@ -4,6 +4,7 @@ import ctypes
 
 #: The arrays of a problem, with the number of axes that belong to one problem.
 CORE_AXES = dict(P=2, q=1, G=2, h=1, A=2, b=1, lb=1, ub=1, h_lower=1, soft=1, soft_quadratic=1)
+CORE_AXES |= dict(l1=1, l1_center=1)
 #: What `fitting.reduction` reads.
 FIT_AXES = dict(C=2, d=1, weights=1)
 #: Optional starting values: a point, and multipliers whose signs name the active limits.
@@ -11,7 +12,7 @@ STARTS = ("start_x", "start_z", "start_z_box")
 #: What the backward pass reads beside the problem: its answer, and a loss's gradient at that.
 ADJOINT = ("found_x", "found_z", "found_y", "found_z_box", "upstream_x", "upstream_objective")
 #: Every input, with the number of axes that belong to one problem.
-AXES = CORE_AXES | FIT_AXES | dict.fromkeys(STARTS + ADJOINT, 1)
+AXES = CORE_AXES | FIT_AXES | dict.fromkeys((*STARTS, *ADJOINT, "ridge"), 1)
 #: The outputs, each packed one problem after another.
 OUTPUTS = ("x", "z", "y", "z_box", "objective", "iterations", "cause", "status")
 #: What ends a fit's record of q. The inflation is the trace of the inverse of R'R with a unit
@@ -54,6 +55,9 @@ _INTEGERS = (
     *OUTPUTS,
     *_strided(*FIT_AXES),
     "polishes",  # if not 0, `fitting.least_squares` follows, and takes the answers in doubt
+    *_strided("l1", "l1_center", "ridge"),  # a fit's ridge is added to the diagonal of P
+    "kinks",  # n if there is an l1 term, else 0: see block/kinks.py
+    "table",  # the address of whatever else a kernel with its own `run` is told
 )
 
 

@@ -7,6 +7,7 @@ while residuals still come from P, which makes the rounds a proximal-point itera
 
 from math import inf
 
+from ..block.kinks import snap_to_centres
 from ..compiler.jit import step
 from ..contract import codes
 from ..contract.layout import Layout
@@ -199,4 +200,6 @@ def _publish(w: Block) -> None:
             w.force[k] = minimum(w.cap[k], w.force[k])
             z = pick(w.base, row) + w.sign[k] * w.force[k]
         put(w.z, row, z)
+    if w.is_soft:
+        snap_to_centres(w)
     snap_to_bounds(w)

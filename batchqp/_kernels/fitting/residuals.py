@@ -69,7 +69,9 @@ def _measure(w: Block) -> Mask:
     write_one(notes, RESIDUAL_NORM, norm)
     objectives = places(w, w.problems, job.results + job.objective, 8)
     stored = read_one(objectives, 0)
-    if job.soft | job.soft_quadratic:  # only the quadratic program knows the penalties
+    if (
+        job.soft | job.soft_quadratic | job.l1 | job.ridge
+    ):  # only the quadratic program knows the penalties
         cost = maximum(stored + 0.5 * whole, cost)
     write_one(objectives, 0, where(norm >= 0.0, cost, abs(stored)))
     # Under a large residual every method suffers the inflation. Under a small one only R'R does.

@@ -6,6 +6,7 @@ Whatever its `Variant` fixes is a constant to the compiler.
 """
 
 import ctypes
+import functools
 from typing import Any, TypeAlias
 
 from llvmlite import ir
@@ -185,9 +186,9 @@ def open_block(_: Any, block_type: Any, job: int, workspace: int) -> Any:
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
         job, start = (builder.inttoptr(address, _BYTES) for address in args[1:])
-        n, m, p = (builder.load(_job_field(builder, job, name)) for name in "nmp")
+        n, *rows = (builder.load(_job_field(builder, job, k)) for k in ("n", "m", "p", "kinks"))
         block = ir.Constant(_STRUCT, None)
-        for position, value in enumerate([job, n, builder.add(m, p)]):
+        for position, value in enumerate([job, n, functools.reduce(builder.add, rows)]):
             block = builder.insert_value(block, value, position)
         for group in GROUPS:
             block = builder.insert_value(block, start, _MEMBERS.index(group))

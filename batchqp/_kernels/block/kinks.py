@@ -1,0 +1,61 @@
+"""The l1 term. In a block it is `job.kinks` soft rows of the identity, after those of G.
+
+Both limits of such a row are its variable's centre. Outside a block, its multiplier is part of
+`z_box`.
+"""
+
+from math import inf, nan
+
+from ..compiler.jit import step
+from ..contract import codes
+from ..linalg import fill
+from ..simd import Block, maximum, minimum, part, where
+
+
+@step
+def first_kink(w: Block) -> int:
+    return w.job.p + w.job.m
+
+
+@step
+def set_kink_rows(w: Block) -> None:
+    fill(part(w.C, first_kink(w)), 0.0, w.job.kinks * w.n)
+    for j in range(w.job.kinks):
+        w.C[first_kink(w) + j, j] = 1.0
+
+
+@step
+def set_kink_limits(w: Block) -> None:
+    """From the centres in `upper`. One that is not finite spoils its weight, which is checked."""
+    for i in range(first_kink(w), w.rows):
+        finite = abs(w.upper[i]) < inf
+        w.lower[i] = w.upper[i] = where(finite, w.upper[i], 0.0)
+        w.soft[i], w.compliance[i] = where(finite, w.soft[i], nan), 0.0
+
+
+@step
+def snap_to_centres(w: Block) -> None:
+    """Put x exactly on each centre whose multiplier is short of its weight."""
+    undecided = w.status == codes.NUMERICAL_ERROR
+    for j in range(w.job.kinks):
+        i = first_kink(w) + j
+        w.x[j] = where(undecided & (abs(w.z[i]) < w.soft[i]), w.upper[i], w.x[j])
+
+
+@step
+def merge_kink_multipliers(w: Block) -> None:
+    for j in range(w.job.kinks):
+        w.z[w.rows + j] += w.z[first_kink(w) + j]
+
+
+@step
+def split_kink_multipliers(w: Block) -> None:
+    """The inverse, given `x`. On its centre, the l1 term takes all that it can."""
+    for j in range(w.job.kinks):
+        i, k, x = first_kink(w) + j, w.rows + j, w.x[j]
+        weight, centre = w.soft[i], w.upper[i]
+        within = minimum(weight, maximum(-weight, w.z[k]))
+        w.z[i] = where(x > centre, weight, where(x < centre, -weight, within))
+        rest = w.z[k] - w.z[i]
+        held = ((rest > 0.0) & (x == w.upper[k])) | ((rest < 0.0) & (x == w.lower[k]))
+        w.z[k] = where(held, rest, 0.0)
