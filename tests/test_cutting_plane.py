@@ -37,6 +37,25 @@ def test_linear_costs_on_balls_of_each_problems_own_radius(n):
     assert (result.objective <= optimum + 1e-8).all()
 
 
+@pytest.mark.parametrize(
+    ("unit", "radius", "dtype"),
+    [(1e-12, 1, "f8"), (1e12, 1, "f8"), (1, 1e-5, "f8"), (1, 100, "f4")],
+)
+def test_a_constraints_units_and_precision_do_not_matter(unit, radius, dtype):
+    def ball(x, index):
+        x = x.astype(dtype)
+        return unit * ((x**2).sum(1) - radius**2), unit * 2 * x
+
+    q = np.random.default_rng(0).standard_normal((8, 2))
+    result = cutting_plane(q, ball, lb=-300, ub=300)
+    assert result.solved.all()
+    assert_allclose(result.objective, -radius * np.linalg.norm(q, axis=1), rtol=2e-5)
+
+
+def test_a_constant_within_tol_is_met():
+    assert cutting_plane([1, 1], lambda x, index: (1e-9 + 0 * x[:, 0], 0 * x), lb=0).solved
+
+
 def test_projection_on_a_set_with_corners_and_linear_rows():
     def norms(x, index):
         largest = np.eye(3)[abs(x).argmax(1)] * np.sign(x)

@@ -23,6 +23,8 @@ _CHUNK_BYTES = 8 << 20
 _FIRST_CHUNK = 64
 #: An unbounded relaxation is solved in a box, which grows by this factor up to this radius.
 _GROWTH, _LARGEST_RADIUS = 10.0, 1e15
+#: No value passes above this many times `tol` of its terms, in which x counts as at least 1e-9.
+_SMALL_TERMS, _SMALLEST = 10.0, 1e-9
 _RUNNING = -1
 
 
@@ -60,7 +62,8 @@ def cutting_plane(
     P, G, h, A, b, lb, ub, h_lower : array_like, optional
         As in `batchqp.solve`. Without P the cost is linear.
     tol : float
-        The largest value of `inequalities` that is accepted, in their own units.
+        The largest value of `inequalities` that is accepted, in their own units. A constraint whose
+        terms ``|subgradient|'|x|`` are below 0.1 is held to ``10 * tol`` times them.
     max_iter : int
         The most rounds of cuts for one problem.
     threads : int, optional
@@ -127,7 +130,7 @@ def _run(s: Table, callback: Callback, options: Any, answers: Answers) -> None:
         before = s.x
         boxed = _relax(s, options.threads, warm=rounds > 0)
         values, slopes = _evaluate(s, callback)
-        _judge(s, values, boxed, before, options.tol)
+        _judge(s, values, slopes, boxed, before, options.tol)
         if rounds == options.max_iter:
             s.status[s.status == _RUNNING] = Status.MAX_ITER
         running = s.status == _RUNNING
@@ -163,11 +166,21 @@ def _evaluate(s: Table, callback: Callback) -> tuple[np.ndarray, np.ndarray]:
     return values, slopes
 
 
-def _judge(s: Table, values: np.ndarray, boxed: np.ndarray, before: np.ndarray, tol: float) -> None:
+def _judge(
+    s: Table,
+    values: np.ndarray,
+    slopes: np.ndarray,
+    boxed: np.ndarray,
+    before: np.ndarray,
+    tol: float,
+) -> None:
     """Turn the relaxations' statuses into the problems', and grow boxes that are in the way."""
     relaxed, has_point = s.status.copy(), np.isfinite(s.x).all(1)
     optimal = (relaxed == Status.SOLVED) | (relaxed == Status.LOCAL_MINIMUM)
-    met = s.violation <= tol
+    # In small units a constraint would pass anywhere, so its own terms count too while cuts help.
+    terms = times(abs(slopes), abs(s.x) + _SMALLEST)
+    close = ((values <= tol * _SMALL_TERMS * terms) | (terms == 0)).all(1) | (s.x == before).all(1)
+    met = (s.violation <= tol) & close
     grow = boxed & (met | (relaxed == Status.INFEASIBLE)) | (relaxed == Status.UNBOUNDED)
     s.radius[grow] = np.where(s.radius < np.inf, _GROWTH * s.radius, 1.0)[grow]
     s.status[relaxed == Status.UNSUPPORTED] = Status.NUMERICAL_ERROR
