@@ -1,4 +1,4 @@
-"""The user's functions: calling them, checking what they return, and differencing it."""
+"""The user's functions: calling them, checking what they return, and combining it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from .._arrays import as_array, as_float64, broadcasts_to
+from ._differences import differences, length
 from ._table import Table, dot, transposed_times
 
 Function = Callable[[np.ndarray, np.ndarray], Any]
-
-#: The relative step that balances truncation and round-off in a second-order difference.
-DIFFERENCE_STEP = 6e-6
+#: A difference should be this many times its round-off. Near a minimum, a cost changes with the
+#: square of the step, so the same demand would make the step too wide.
+_CLEAR, _CLEAR_COST = 1e4, 500.0
 
 
 def require_callable(name: str, function: Any) -> None:
@@ -64,39 +65,19 @@ class Callback:
             )
         self.rows = rows
 
-    def __call__(self, x: np.ndarray, problems: Table) -> tuple[np.ndarray, np.ndarray]:
-        values, jacobian = self.call(x, problems.index)
-        if jacobian is None:
-            self.differenced, jacobian = True, self._differences(x, values, problems)
-        return values, jacobian
-
-    def _differences(self, x: np.ndarray, values: np.ndarray, problems: Table) -> np.ndarray:
-        """The slope of a parabola through x and two more points, which are within the bounds."""
-        step = DIFFERENCE_STEP * (abs(x) + problems.scale)
-        central = (x - step >= problems.lb) & (x + step <= problems.ub)
-        inward = inward_steps(x, 2 * step, problems)
-        offsets = np.where(central, step, inward), np.where(central, -step, inward / 2)
-        jacobian = np.empty((*values.shape, x.shape[1]))
-        for j in range(x.shape[1]):
-            probes = [probe(x, j, offset, problems) for offset in offsets]
-            a, b = ((point - x)[:, j, None] for point in probes)
-            rise_a, rise_b = (self.call(point, problems.index)[0] - values for point in probes)
-            slope = (rise_a * b / a - rise_b * a / b) / (b - a)
-            jacobian[:, :, j] = np.where(a * b * (b - a) == 0, 0.0, slope)  # a fixed variable
-        return jacobian
-
-
-def inward_steps(x: np.ndarray, size: np.ndarray, problems: Table) -> np.ndarray:
-    """For each variable, a step of at most `size` towards the bound that leaves more room."""
-    above, below = np.minimum(size, problems.ub - x), np.minimum(size, x - problems.lb)
-    return np.where(above >= below, above, -below)
-
-
-def probe(x: np.ndarray, j: int, steps: np.ndarray, problems: Table) -> np.ndarray:
-    """x with variable j moved."""
-    moved = x.copy()
-    moved[:, j] = np.clip(x[:, j] + steps[:, j], problems.lb[:, j], problems.ub[:, j])
-    return moved
+    def __call__(self, x: np.ndarray, s: Table, which: int) -> Table:
+        """`values` and `jacobian`, with the other fields of `differences` if it took them."""
+        values, jacobian = self.call(x, s.index)
+        if jacobian is not None:
+            return Table(values=values, jacobian=jacobian)
+        self.differenced = True
+        at = Table(x=x, index=s.index, lb=s.lb, ub=s.ub, scale=s.scale, widths=s.widths[:, which])
+        clear = _CLEAR_COST if self.scalar else _CLEAR
+        found = differences(
+            lambda x, index: self.call(x, index)[0], at, values, s.grain[:, which], clear
+        )
+        found.set(values=values)
+        return found
 
 
 class Functions:
@@ -108,6 +89,7 @@ class Functions:
         self.objective = Callback("objective", objective, scalar=not self.least_squares)
         given = dict(equalities=equalities, inequalities=inequalities)
         self.constraints = [Callback(name, f) for name, f in given.items() if f is not None]
+        self.callbacks = [self.objective, *self.constraints]
 
     @property
     def p(self) -> int:
@@ -115,23 +97,51 @@ class Functions:
 
     @property
     def differenced(self) -> bool:
-        return any(each.differenced for each in (self.objective, *self.constraints))
+        return any(each.differenced for each in self.callbacks)
 
-    def evaluate(self, x: np.ndarray, problems: Table, gram: bool = True) -> Table:
-        """The cost `f`, its gradient `g`, the constraints `c` and their Jacobian `J` at x."""
-        values, jacobian = self.objective(x, problems)
+    def evaluate(self, x: np.ndarray, s: Table, gram: bool = True) -> Table:
+        """The cost `f`, its gradient `g`, the constraints `c` and their Jacobian `J` at x.
+
+        Differences leave errors of `g_error` and `J_error`, and show the cost's curvature `bend`.
+        """
+        found = [each(x, s, which) for which, each in enumerate(self.callbacks)]
+        zero = np.zeros_like(x)
+        widths, errors, bends = (
+            np.stack([getattr(each, name, zero) for each in found], 1)
+            for name in ("widths", "error", "bend")
+        )
+        values, jacobian = found[0].values, found[0].jacobian
         if self.least_squares:
             point = Table(f=dot(values, values) / 2, g=(values[:, None, :] @ jacobian)[:, 0])
+            point.set(
+                g_error=errors[:, 0] * length(values)[:, None] / np.sqrt(values.shape[1] or 1)
+            )
             if gram:
                 point.set(gram=jacobian.swapaxes(1, 2) @ jacobian)
         else:
             point = Table(f=values[:, 0].copy(), g=jacobian[:, 0].copy())
+            point.set(g_error=errors[:, 0], bend=bends[:, 0])
         c, J = np.empty((len(x), 0)), np.empty((len(x), 0, x.shape[1]))
-        for each in self.constraints:
-            values, jacobian = each(x, problems)
-            c, J = np.concatenate([c, values], 1), np.concatenate([J, jacobian], 1)
-        point.set(x=x, c=c, J=J)
+        for each in found[1:]:
+            c, J = np.concatenate([c, each.values], 1), np.concatenate([J, each.jacobian], 1)
+        point.set(x=x, c=c, J=J, widths=widths, J_error=errors[:, 1:])
         return point
+
+    def values(self, x: np.ndarray, index: np.ndarray) -> Table:
+        """`f` and `c` alone, which saves differencing."""
+        cost, *rows = (each.call(x, index)[0] for each in self.callbacks)
+        f = dot(cost, cost) / 2 if self.least_squares else cost[:, 0]
+        return Table(f=f, c=np.hstack([x[:, :0], *rows]))
+
+    def gradient_error(self, s: Table) -> np.ndarray:
+        """What round-off may have put into each entry of the Lagrangian's gradient."""
+        error, first = s.g_noise + s.g_error, 0
+        for which, each in enumerate(self.constraints):
+            last = first + (each.rows or 0)
+            # Only the rows that depend on a variable have round-off in their slope along it.
+            weight = transposed_times(s.J[:, first:last] != 0, s.multipliers[:, first:last] ** 2)
+            error, first = error + s.J_error[:, which] * np.sqrt(weight), last
+        return error
 
     def violations(self, c: np.ndarray) -> np.ndarray:
         return np.where(np.arange(c.shape[1]) < self.p, abs(c), np.maximum(c, 0.0))

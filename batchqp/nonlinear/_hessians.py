@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ._callbacks import Functions, inward_steps, lagrangian_gradient, probe, returned
-from ._table import Table, dot, times, transposed_times
+from ._callbacks import Functions, lagrangian_gradient, returned
+from ._differences import inward_steps, probe
+from ._table import Table, dot, sizes, times, transposed_times
 
 #: With a unit diagonal, a pivot below this is too small to step on.
 _PIVOT = 1e-11
@@ -11,11 +12,6 @@ _PIVOT = 1e-11
 _FLOOR = 1e-8
 #: Gauss-Newton has met large residuals if, after this many steps, one gains less than this share.
 _PATIENCE, _SLOW = 10, 0.01
-
-
-def sizes(s: Table) -> np.ndarray:
-    """What a change in each variable is compared with."""
-    return abs(s.x) + s.scale
 
 
 def diagonal(M: np.ndarray) -> np.ndarray:
@@ -49,10 +45,13 @@ def model_hessian(functions: Functions, s: Table) -> np.ndarray:
 
 def true_model(functions: Functions, s: Table) -> np.ndarray:
     """The Hessian of the Lagrangian, changed as little as makes it definite."""
-    H = lagrangian_hessian(functions, s)
-    mend = ~is_definite(H)
+    return made_definite(lagrangian_hessian(functions, s), s, functions.p)
+
+
+def made_definite(H: np.ndarray, s: Table, p: int) -> np.ndarray:
+    H, mend = H.copy(), ~is_definite(H)
     if mend.any():
-        H[mend] = _mended(H[mend], s[mend], functions.p)
+        H[mend] = _mended(H[mend], s[mend], p)
     return H
 
 
@@ -64,10 +63,11 @@ def lagrangian_hessian(functions: Functions, s: Table) -> np.ndarray:
         given = functions.hessian(s.x.copy(), s.index.copy(), y, z)
         H = returned("the value of hessian", given, (count, n, n))
     else:
-        steps = inward_steps(s.x, (1e-4 if functions.differenced else 1e-7) * sizes(s), s)
+        share = np.where(s.coarse, 3e-4, 1e-4 if functions.differenced else 1e-7)[:, None]
+        steps = inward_steps(s.x, np.maximum(share * sizes(s), s.widths[:, 0]), s.lb, s.ub)
         H, here = np.empty((count, n, n)), lagrangian_gradient(s, s.multipliers)
         for j in range(n):
-            near = functions.evaluate(probe(s.x, j, steps, s), s, gram=False)
+            near = functions.evaluate(probe(s, j, steps[:, j]), s, gram=False)
             H[:, j] = (lagrangian_gradient(near, s.multipliers) - here) / steps[:, j, None]
         # A fixed variable, or one at the edge of the functions' domain, shows no curvature.
         H[~np.isfinite(H)] = 0.0

@@ -8,16 +8,25 @@ from .._status import Status
 from ._callbacks import Functions, is_finite, lagrangian_gradient
 from ._hessians import (
     bfgs_update,
+    diagonal,
     first_guess,
     lagrangian_hessian,
+    made_definite,
     model_hessian,
-    sizes,
-    true_model,
 )
-from ._result import LOCALLY_INFEASIBLE, RUNS_OFF, Answers
-from ._steps import EPS, FIRST_PENALTY, LAST_PENALTY, Stepper
-from ._table import Table
-from ._verdicts import first_order, in_conflict, leave_saddles, settled
+from ._resolution import (
+    coarsen,
+    first_scale,
+    forget_noise,
+    grow_scale,
+    measure_noise,
+    needs_measuring,
+    rescale,
+)
+from ._result import LOCALLY_INFEASIBLE, NOISY, PLATEAU, ROUNDED, RUNS_OFF, Answers
+from ._steps import FIRST_PENALTY, LAST_PENALTY, Stepper
+from ._table import EPS, Table, dot, sizes
+from ._verdicts import blurred, first_order, in_conflict, leave_plateaus, leave_saddles, settled
 
 _RUNNING = -1
 #: A problem is given up after this many steps in a row that went nowhere.
@@ -35,7 +44,7 @@ class Settings(NamedTuple):
 
 
 def run(functions: Functions, s: Table, settings: Settings, answers: Answers) -> None:
-    """Solve the problems that `s` gives by `index`, `x`, `lb`, `ub`, `scale` and `multipliers`."""
+    """Solve the problems that `s` gives by `index`, `x`, `lb`, `ub`, `x_scale`, `multipliers`."""
     stepper = Stepper(functions, settings.threads)
     s = _started(functions, s, answers)
     while len(s):
@@ -53,31 +62,39 @@ def run(functions: Functions, s: Table, settings: Settings, answers: Answers) ->
 
 
 def _started(functions: Functions, s: Table, answers: Answers) -> Table:
+    # Until the derivatives are known, the start is the only sign of each variable's scale.
+    s.set(scale=np.where(s.x != 0, np.minimum(abs(s.x), s.x_scale), s.x_scale), start=s.x.copy())
+    shape = len(s), len(functions.callbacks), s.x.shape[1]
+    s.set(widths=np.zeros(shape), grain=np.zeros(shape[:2]))
     point = functions.evaluate(s.x, s)
-    count, rows = point.c.shape
     answers.record(s.index[:0], y=point.c[:0, : functions.p], z=point.c[:0, functions.p :])
     if s.multipliers.shape != point.c.shape:
-        s.set(multipliers=np.zeros((count, rows)))
-    s.set(**vars(point))
-    s.set(B=first_guess(s), z_box=np.zeros_like(s.x), curvature=np.zeros_like(s.x))
-    s.set(
-        **{name: np.zeros((count, rows)) for name in ("weights", "prices", "first_rows", "leash")}
-    )
+        s.set(multipliers=np.zeros_like(point.c))
+    s.set(**vars(point), measured_at=np.full_like(s.x, np.nan))
+    s.set(**{name: np.zeros_like(s.x) for name in ("z_box", "curvature", "g_noise", "least_scale")})
+    for name in ("weights", "prices", "first_rows", "leash", "c_noise"):
+        s.set(**{name: np.zeros_like(s.c)})
     numbers = dict(status=_RUNNING, cause=0, iterations=0, stalls=0, gain=0.0, last_promised=np.inf)
-    numbers |= dict(penalty=FIRST_PENALTY, slope=0.0)
+    numbers |= dict(penalty=FIRST_PENALTY, slope=0.0, f_noise=0.0, coarse=False, doubted=False)
     numbers |= dict(damping=1e-3 if functions.least_squares else _LEAST_DAMPING)
-    s.set(**{name: np.full(count, value) for name, value in numbers.items()})
-    return s[is_finite(point)]
+    s.set(**{name: np.full(len(s), value) for name, value in numbers.items()})
+    s = s[is_finite(point)]
+    first_scale(functions, s)
+    s.set(B=first_guess(s))
+    return s
 
 
 def _judge(stepper: Stepper, s: Table, settings: Settings, invalid: np.ndarray) -> np.ndarray:
-    """Give each finished problem its status. Returns those that have just left a saddle."""
+    """Give each finished problem its status. Returns those just off a saddle or a plateau."""
     functions, tol, escaped = stepper.functions, settings.tol, np.zeros(len(s), bool)
     s.status[s.iterations >= settings.max_iter] = Status.MAX_ITER
     s.status[s.stalls >= _STALLS] = Status.NUMERICAL_ERROR
-    far = (abs(s.x) > _FAR * s.scale).any(1)
+    far = (abs(s.x) > _FAR * s.x_scale).any(1)
     s.status[far], s.cause[far] = Status.NUMERICAL_ERROR, RUNS_OFF
     conflict = in_conflict(s)
+    given_up = (s.status != _RUNNING) & ~(invalid | far | conflict)
+    s.cause[given_up & (s.stalls >= _STALLS) & s.coarse] = NOISY
+    s.cause[given_up & (dot(abs(s.g), sizes(s)) < EPS * abs(s.f)) & (not s.c.shape[1])] = PLATEAU
     if settings.convex:
         s.status[conflict] = Status.INFEASIBLE
     else:
@@ -86,6 +103,9 @@ def _judge(stepper: Stepper, s: Table, settings: Settings, invalid: np.ndarray) 
         Status.INVALID_INPUT if callable(functions.hessian) else Status.NUMERICAL_ERROR
     )
     candidates = settled(stepper, s, tol) & ~(invalid | far | conflict)
+    # The line search cannot tell whether steps that promise so little are any good.
+    unseen = candidates | (s.promised <= 10 * stepper.noise(s))
+    s.set(doubted=unseen & (s.promised >= s.last_promised))
     if candidates.any() and (candidates := candidates & first_order(functions, s, s.B, tol)).any():
         part = s[candidates]
         escaped[candidates] = _confirm(stepper, part, settings)
@@ -95,16 +115,30 @@ def _judge(stepper: Stepper, s: Table, settings: Settings, invalid: np.ndarray) 
 
 def _confirm(stepper: Stepper, s: Table, settings: Settings) -> np.ndarray:
     """Too much curvature in a model excuses any gradient, so the true Hessian decides."""
-    functions, escaped = stepper.functions, np.zeros(len(s), bool)
+    functions, escaped, level = stepper.functions, np.zeros(len(s), bool), np.zeros(len(s), bool)
     H = lagrangian_hessian(functions, s)
-    passed = first_order(functions, s, H, settings.tol)
+    stale = rescale(functions, s, abs(diagonal(H)), s.scale)
+    s.set(doubted=needs_measuring(functions, s, H))
+    passed = first_order(functions, s, H, settings.tol) & ~stale & ~s.doubted
     if functions.bfgs and not passed.all():
-        s.B[~passed] = true_model(functions, s[~passed])
+        s.B[~passed] = made_definite(H[~passed], s[~passed], functions.p)
     if not settings.convex and passed.any():
         part = s[passed]
         escaped[passed] = leave_saddles(stepper, part, H[passed])
         s[passed] = part
-    s.status[passed & ~escaped] = Status.SOLVED if settings.convex else Status.LOCAL_MINIMUM
+    if (staying := passed & ~escaped).any():
+        part = s[staying]
+        escaped[staying], level[staying] = leave_plateaus(stepper, part, H[staying])
+        s[staying] = part
+    # A cost that is 0, or constant under constraints, is met however blurred its slope is.
+    unclear = blurred(functions, s, H) & (s.f != 0) & s.g.any(1)
+    level &= not settings.convex
+    s.set(doubted=s.doubted | coarsen(functions, s, passed & ~escaped & (unclear | level)))
+    done = passed & ~escaped & ~s.doubted
+    s.status[done] = Status.SOLVED if settings.convex else Status.LOCAL_MINIMUM
+    s.cause[done] = ROUNDED * (s.coarse | ~first_order(functions, s, H, settings.tol, 0.0))[done]
+    for cause, failed in ((PLATEAU, level), (NOISY, unclear | level & s.coarse)):
+        s.status[done & failed], s.cause[done & failed] = Status.NUMERICAL_ERROR, cause
     return escaped
 
 
@@ -118,13 +152,29 @@ def _advance(stepper: Stepper, s: Table) -> None:
     stalled &= (s.penalty >= LAST_PENALTY) | (abs(s.multipliers) < (1 - 1e-9) * s.weights).all(1)
     if functions.bfgs:
         s.set(B=bfgs_update(s, s.x - x, lagrangian_gradient(s, s.multipliers) - gradient))
-        if stalled.any():
-            s.B[stalled] = true_model(functions, s[stalled])
     else:
         trusted = (taken == 1) & (s.gain >= 0.1 * s.promised - noise)
         damping = np.where(trusted, s.damping / 10, np.maximum(10 * s.damping, 1e-4))
         s.set(damping=np.clip(damping, _LEAST_DAMPING, _MOST_DAMPING))
     s.set(stalls=(s.stalls + 1) * stalled, iterations=s.iterations + 1, last_promised=s.promised)
+    grow_scale(s)
+    forget_noise(s)
+    # A smooth function does not refuse a short step downhill.
+    refused = (taken < 0.1) & (abs(s.x - x) <= 1e-5 * sizes(s)).all(1)
+    refused &= np.isnan(s.measured_at[:, 0])
+    if (troubled := stalled | refused | s.doubted).any():
+        part = s[troubled]
+        _survey(functions, part)
+        s[troubled] = part
+
+
+def _survey(functions: Functions, s: Table) -> None:
+    """Progress has stopped, so the scales, the round-off and the curvature are measured anew."""
+    measure_noise(functions, s)
+    H = lagrangian_hessian(functions, s)
+    rescale(functions, s, abs(diagonal(H)), s.scale)
+    if functions.bfgs:
+        s.set(B=made_definite(H, s, functions.p))
 
 
 def _record(functions: Functions, s: Table, answers: Answers) -> None:

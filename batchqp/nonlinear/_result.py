@@ -10,7 +10,7 @@ from .._result import Result
 from .._status import Status
 
 # Why a problem stopped, where its status does not say.
-CROSSED, LOCALLY_INFEASIBLE, RUNS_OFF = 1, 2, 3
+CROSSED, LOCALLY_INFEASIBLE, RUNS_OFF, PLATEAU, NOISY, ROUNDED = range(1, 7)
 
 _SENTENCES = {
     Status.SOLVED: "x meets the optimality conditions, and is the global optimum if the functions"
@@ -31,6 +31,12 @@ _CAUSES = {
     LOCALLY_INFEASIBLE: "x breaks the constraints, and no small move breaks them less. They may"
     " conflict, or another starting point may be needed.",
     RUNS_OFF: "the cost keeps falling as x grows, so it is probably unbounded. Add bounds.",
+    PLATEAU: "the cost does not change around x, so nothing shows where a minimum lies. Start"
+    " nearer to one, add bounds, or take a large constant out of the cost.",
+    NOISY: "the callbacks' round-off hides the way on from x. Compute them in float64, give their"
+    " derivatives, or take a large constant out of them.",
+    ROUNDED: "x is stationary as far as the callbacks' round-off can show, which is less than tol"
+    " asks. For more digits, compute them in float64 and give their derivatives.",
 }
 
 

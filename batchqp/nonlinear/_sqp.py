@@ -68,9 +68,11 @@ def sqp(
         Declares the objective and inequalities convex and the equalities affine. Answers are then
         global, so they get `SOLVED` in place of `LOCAL_MINIMUM`, and a conflict gets `INFEASIBLE`.
     x_scale : array_like, (..., n)
-        The size below which a variable counts as small. Set it for variables far below 1.
+        The size below which a variable counts as small. It is lowered for a variable that the cost
+        shows to be smaller. Setting it saves steps for variables far from 1.
     tol : float
-        Each optimality condition holds to what a change of ``tol * (|x| + x_scale)`` would cause.
+        Each optimality condition holds to what a change of ``tol * (|x| + x_scale)`` would cause,
+        or to the callbacks' round-off if that is more. `explain` then says so.
     max_iter : int
         The most steps for one problem.
     threads : int, optional
@@ -129,7 +131,7 @@ def _checked(x0: Any, **vectors: Any) -> tuple[dict[str, np.ndarray], tuple[int,
 def _chunk_sizes(functions: Functions, n: int) -> Iterator[int]:
     yield min(_FIRST_CHUNK, _CHUNK_BYTES // (16 * n * n))
     while True:
-        rows = sum(each.rows or 0 for each in (functions.objective, *functions.constraints))
+        rows = sum(each.rows or 0 for each in functions.callbacks)
         yield _CHUNK_BYTES // (8 * (n + 1) * (rows + 2 * n + 8))
 
 
@@ -144,6 +146,6 @@ def _usable(index: np.ndarray, rows: dict[str, np.ndarray], answers: Answers) ->
     crossed = valid & ((lb > ub) | (lb == np.inf) | (ub == -np.inf)).any(1)
     answers.record(index[crossed], status=Status.INFEASIBLE, _cause=CROSSED)
     multipliers = np.hstack([rows.get(name, x[:, :0]) for name in ("y", "z")])
-    start = Table(index=index, x=np.clip(x, lb, ub), lb=lb, ub=ub, scale=scale)
+    start = Table(index=index, x=np.clip(x, lb, ub), lb=lb, ub=ub, x_scale=scale)
     start.set(multipliers=np.where(np.isfinite(multipliers), multipliers, 0.0))
     return start[valid & ~crossed]

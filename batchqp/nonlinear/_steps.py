@@ -4,13 +4,20 @@ import numpy as np
 
 from .._status import Status
 from ._callbacks import Functions, is_finite
-from ._hessians import sizes
-from ._table import Table, dot, solve_rows, times
+from ._hessians import diagonal
+from ._table import EPS, Table, dot, sizes, solve_rows, times
 
-EPS = float(np.finfo(float).eps)
 #: A constraint's weight starts at the first multiple of the cost's slope, and may reach the last.
 FIRST_PENALTY, LAST_PENALTY = 1e2, 1e12
 _ARMIJO = 1e-4
+#: A step above this share of x's size is long enough to cross a valley onto a plateau.
+_LONG = 1e-2
+#: So it must gain this share of what its slope promised, and more if the model is still untried.
+_LONG_ARMIJO, _FIRST_ARMIJO = 0.1, 0.3
+#: A step onto a plateau leaves less than this share of the gradient, or of an entry of J'J.
+_FADED = 1e-4
+#: A faded gradient may also be a level minimum, so it is refused only for this many steps.
+_UNTRIED = 3
 _TRIALS = 30
 #: No trial point is further away than this many times the size of x.
 _REACH = 100.0
@@ -57,7 +64,7 @@ class Stepper:
         return found.status
 
     def _set_weights(self, s: Table) -> None:
-        size = sizes(s)
+        size = abs(s.x) + s.x_scale
         s.set(slope=np.maximum(s.slope, dot(abs(s.g), size)))
         slope, rows = np.where(s.slope > 0, s.slope, 1.0), times(abs(s.J), size) + abs(s.c)
         weights = (s.penalty * slope)[:, None] / np.where(rows > 0, rows, 1.0)
@@ -71,10 +78,11 @@ class Stepper:
         return point.f + dot(prices, self.functions.violations(point.c))
 
     def noise(self, s: Table) -> np.ndarray:
-        """The round-off in the merit function, from the likely sizes of its terms."""
+        """The merit function's round-off, from the likely sizes of its terms and as measured."""
         size = abs(s.x)
         terms = abs(s.f) + dot(size, abs(s.g) + times(abs(s.B), size))
-        return 4 * EPS * (terms + dot(s.prices, times(abs(s.J), size)))
+        likely = 4 * EPS * (terms + dot(s.prices, times(abs(s.J), size)))
+        return likely + 2 * (s.f_noise + dot(s.prices, s.c_noise))
 
     def search(self, s: Table, curved: bool = False) -> np.ndarray:
         """Move each problem along `d` as far as lowers its merit. Returns the shares of `d` taken.
@@ -85,12 +93,16 @@ class Stepper:
         before, slack = self.merit(s, s.prices), self.noise(s) * (-10 if curved else 1)
         length = (abs(s.d) / sizes(s)).max(1)
         t = np.minimum(1.0, _REACH / length)
+        strict = np.where(s.iterations == 0, _FIRST_ARMIJO, _LONG_ARMIJO)
         for trial in range(_TRIALS):
-            wanted = before[rows] - _ARMIJO * t ** (1 + curved) * rest.promised + slack[rows]
+            share = np.where((t * length[rows] > _LONG) & (not curved), strict[rows], _ARMIJO)
+            wanted = before[rows] - share * t ** (1 + curved) * rest.promised + slack[rows]
             point, merit = self._try(rest, t[:, None] * rest.d, rest.z_box * (t == 1)[:, None])
             if s.c.shape[1] and (curved or trial == 0):
                 self._correct(rest, point, merit, (merit > wanted) & (merit < np.inf), curved)
-            good = merit <= wanted
+            # Where the values are too coarse to change at all, the slopes are the judge.
+            flatter = abs(dot(point.g, rest.d)) < 0.9 * abs(dot(rest.g, rest.d))
+            good = (merit <= wanted) | (merit == before[rows]) & flatter & (not curved)
             s[rows[good]], taken[rows[good]] = point[good], t[good]
             s.gain[rows[good]] = (before[rows] - merit)[good]
             # The minimum of the parabola through the merit's two values and its slope.
@@ -107,7 +119,23 @@ class Stepper:
         x = np.minimum(np.maximum(s.x + step, s.lb), s.ub)
         point = self.functions.evaluate(np.where(z_box > 0, s.ub, np.where(z_box < 0, s.lb, x)), s)
         usable = is_finite(point) & (self.functions.violations(point.c) <= s.leash).all(1)
+        usable &= ~self._on_plateau(s, point)
         return point, np.where(usable, self.merit(point, s.prices), np.inf)
+
+    def _on_plateau(self, s: Table, point: Table) -> np.ndarray:
+        """Whether a long step ends where slopes have faded, with no bound or minimum to blame."""
+        step, size = point.x - s.x, sizes(s)
+        if self.functions.least_squares:
+            faded = (diagonal(point.gram) < _FADED * diagonal(s.gram)).any(1)
+            faded &= point.f > 0.1 * s.f
+        elif (faded := s.iterations < _UNTRIED).any():
+            faded &= dot(abs(point.g), size) < _FADED * dot(abs(s.g), size)
+            # At the bottom of a parabola, the gain is half of what the slope promised.
+            faded &= abs(2 * (point.f - s.f) / dot(s.g, step) - 1) > 0.01
+        if faded.any():
+            faded &= (abs(step) > _LONG * size).any(1)
+            faded &= ~((step != 0) & ((point.x == s.lb) | (point.x == s.ub))).any(1)
+        return faded
 
     def _correct(
         self, s: Table, point: Table, merit: np.ndarray, rejected: np.ndarray, curved: bool

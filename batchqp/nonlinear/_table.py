@@ -11,6 +11,7 @@ from .._kernels.contract.job import CORE_AXES
 from .._result import Result
 from .._solve import solve
 
+EPS = float(np.finfo(float).eps)
 #: Enough problems for the QP solver to use its lane kernels.
 _BLOCK = 4
 
@@ -39,6 +40,11 @@ class Table:
         self.__dict__.update(columns)
 
 
+def sizes(s: Table) -> np.ndarray:
+    """What a change in each variable is compared with."""
+    return abs(s.x) + s.scale
+
+
 def times(M: np.ndarray, v: np.ndarray) -> np.ndarray:
     return np.einsum("kij,kj->ki", M, v)
 
@@ -58,11 +64,11 @@ def rows_of(array: np.ndarray, own_axes: int, shape: tuple[int, ...], index: np.
     return as_float64(whole[np.unravel_index(index, shape)])
 
 
-def chunks(shape: tuple[int, ...], sizes: Iterator[int]) -> Iterator[np.ndarray]:
-    """The flat indices of a batch, in runs of the given sizes."""
+def chunks(shape: tuple[int, ...], lengths: Iterator[int]) -> Iterator[np.ndarray]:
+    """The flat indices of a batch, in runs of the given lengths."""
     first, count = 0, math.prod(shape)
     while first < count:
-        last = min(count, first + max(1, next(sizes)))
+        last = min(count, first + max(1, next(lengths)))
         yield np.arange(first, last)
         first = last
 
