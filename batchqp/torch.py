@@ -98,10 +98,18 @@ def _in_graph(names: list[str], values: list[Any], options: tuple[Any, ...]) -> 
 @torch.compiler.disable  # nor after a graph break, which an argument of a foreign type causes
 def _solve(given: dict[str, Any], options: tuple[Any, ...]) -> Any:
     checked = check_options(*map(_fixed, options))
-    operands = layer.check({k: _fixed(v) for k, v in given.items()}, _is_tensor, _shape_of)
+    arrays = {name: _as_input(value) for name, value in given.items()}
+    operands = layer.check(arrays, _is_tensor, _shape_of)
     dtypes = tuple(_rounded_to(operand.value) for operand in operands.values())
     call = torch_ops.as_text(layer.Call(tuple(operands), checked, dtypes))
     return torch_ops.Solve.apply(call, *(_as_tensor(k, *v) for k, v in operands.items()))
+
+
+def _as_input(value: Any) -> Any:
+    """A Python number that changes between calls need not compile a graph for each value."""
+    if isinstance(value, torch.SymInt | torch.SymFloat):
+        return torch.ones((), dtype=torch.float64, device="cpu") * value  # type: ignore[operator]
+    return _fixed(value)
 
 
 def _fixed(value: Any) -> Any:

@@ -141,7 +141,7 @@ def test_a_narrow_dtype_is_kept_under_x64(dtype, x64):
 
 def test_x64_as_a_context():
     problem = generic(3, (3000,), 4, 3, 1)
-    with (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)():
+    with (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64():
         assert_close(jax.jit(jax.grad(total))(problem), expected_gradients(problem))
 
 

@@ -203,6 +203,12 @@ def test_a_traced_graph_solves_what_it_is_given(mode):
     P, q = (torch.tensor(generic(4, (2, 9), 3, 0, 0)[name]) for name in "Pq")
     graph = make_fx(both, tracing_mode=mode)(P[0], q[0])
     torch.testing.assert_close(graph(P[1], q[1]), both(P[1], q[1]))
+    leaf = q[1].clone().requires_grad_()
+    torch.testing.assert_close(
+        *(torch.autograd.grad(f(P[1], leaf)[0].sum(), leaf) for f in (graph, both))
+    )
+    with pytest.raises(RuntimeError):  # rather than zeros
+        torch.func.jvp(graph, (P[1], q[1]), (P[0], q[0]))
 
 
 def test_autocast(monkeypatch):

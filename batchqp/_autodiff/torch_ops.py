@@ -1,6 +1,7 @@
 """The two passes as PyTorch operators, which tracers and compilers record without looking inside.
 
-An operator's own autograd rule does not work under `torch.func`, so a `Function` wraps each.
+A `Function` gives each its derivative. `torch.func` needs that to be called directly, and a traced
+graph reaches it through the operator.
 """
 
 import dataclasses
@@ -35,27 +36,18 @@ def _to_numpy(tensors: Tensors) -> list[np.ndarray]:
     return [as_array("an argument", tensor) for tensor in tensors]
 
 
-@torch.library.custom_op(
-    "batchqp::solve", mutates_args=(), schema="(str call, Tensor[] operands) -> Tensor[]"
-)
 def _solve(call: str, operands: Tensors) -> Tensors:
     """From operands to the fields of a result, in float64 and with the strides promised below."""
     fields = layer.forward(_call(call), _to_numpy(operands)).values()
-    return [torch.from_numpy(np.require(field, requirements="CW")) for field in fields]
+    return [torch.from_numpy(np.require(field, requirements=("C", "W"))) for field in fields]
 
 
-@_solve.register_fake
 def _empty_fields(call: str, operands: Tensors) -> Tensors:
     shapes = layer.result_shapes(_call(call), operands, torch.broadcast_shapes)
     dtypes = {name: getattr(torch, kind.__name__) for name, kind in layer.COUNTS.items()}
     return [operands[0].new_empty(v, dtype=dtypes.get(k, torch.float64)) for k, v in shapes.items()]
 
 
-@torch.library.custom_op(
-    "batchqp::solve_backward",
-    mutates_args=(),
-    schema="(str call, str upstream, int[] wanted, SymInt[] mapped, Tensor[] operands) -> Tensor[]",
-)
 def _backward(call: str, upstream: str, wanted: Any, mapped: Any, operands: Tensors) -> Tensors:
     """`mapped` is the shape that `vmap` has put in front, over which nothing is summed."""
     gradients = _empty_gradients(call, upstream, wanted, mapped, operands)
@@ -77,9 +69,6 @@ def _empty_gradients(
     ]
 
 
-_backward.register_fake(_empty_gradients)
-
-
 def _with_mapped_axis(tensors: Tensors, axes: Sequence[int | None]) -> Tensors:
     pairs = zip(tensors, axes, strict=True)
     return [tensor[None] if axis is None else tensor.movedim(axis, 0) for tensor, axis in pairs]
@@ -88,7 +77,8 @@ def _with_mapped_axis(tensors: Tensors, axes: Sequence[int | None]) -> Tensors:
 class Solve(torch.autograd.Function):
     @staticmethod
     def forward(call: str, *operands: torch.Tensor) -> Tensors:
-        return tuple(_solve(call, list(operands)))
+        with torch._C._AutoDispatchBelowAutograd():
+            return tuple(torch.ops.batchqp.solve(call, operands))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
@@ -130,7 +120,8 @@ class _Backward(torch.autograd.Function):
 
     @staticmethod
     def forward(static: _Static, *operands: torch.Tensor) -> Tensors:
-        return tuple(_backward(*vars(static).values(), list(operands)))
+        with torch._C._AutoDispatchBelowAutograd():
+            return tuple(torch.ops.batchqp.solve_backward(*vars(static).values(), operands))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
@@ -144,3 +135,27 @@ class _Backward(torch.autograd.Function):
     def vmap(info: Any, axes: tuple[Any, ...], static: _Static, *operands: torch.Tensor) -> Any:
         static = dataclasses.replace(static, mapped=(info.batch_size, *static.mapped))
         return _Backward.apply(static, *_with_mapped_axis(operands, axes[1:])), 0
+
+
+def _register(name: str, arguments: str, real: Any, fake: Any, differentiable: Any) -> None:
+    """Not `custom_op`, which answers forward mode with zeros where it should raise."""
+    torch.library.define(name, f"({arguments}, Tensor[] operands) -> Tensor[]")
+    torch.library.impl(name, "cpu", torch.compiler.disable(real))
+    torch.library.impl(name, "Autograd", differentiable)
+    torch.library.register_fake(name, fake)
+
+
+_register(
+    "batchqp::solve",
+    "str call",
+    _solve,
+    _empty_fields,
+    lambda call, operands: Solve.apply(call, *operands),
+)
+_register(
+    "batchqp::solve_backward",
+    "str call, str upstream, int[] wanted, SymInt[] mapped",
+    _backward,
+    _empty_gradients,
+    lambda *arguments: _Backward.apply(_Static(*arguments[:-1]), *arguments[-1]),
+)
