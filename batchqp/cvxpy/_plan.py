@@ -1,0 +1,160 @@
+"""The chain of reductions for one model, and the solve of one chunk through it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import batchqp
+
+from .._status import Status
+from ._affine import Affine
+from ._call import Call
+from ._cost import Whiten
+from ._epigraphs import Project, Soften, Uncap
+from ._equalities import Define, Eliminate
+from ._evaluate import Chunk, Formula
+from ._lifted import Lifted
+from ._limits import Join, Merge, Prune
+from ._program import EQUAL, Program, Step
+
+#: A check may fail by this much, as a row of zeros may in `solve`, and by `tol` of its terms.
+_SLACK = 1e-12
+#: So far along a ray or a certificate, the problem's own numbers no longer show.
+_FAR = 1e100
+#: Atoms nested deeper than this stay as CVXPY wrote them.
+_ROUNDS = 6
+
+
+def reduce(program: Program) -> tuple[Program, list[Step]]:
+    """The smallest program that the steps reach, and those of them that changed something."""
+    chain: list[Step] = []
+
+    def run(*steps: Step) -> bool:
+        nonlocal program
+        before = len(chain)
+        for step in steps:
+            if (reduced := step.apply(program)) is not program:
+                program = reduced
+                chain.append(step)
+        return len(chain) > before
+
+    def epigraphs() -> None:
+        for _ in range(_ROUNDS):
+            if not run(Project(), Uncap(), Soften()):
+                break
+        run(Join())
+
+    # Epigraphs go before the user's equalities, which must see what is a bound or an l1 term.
+    run(Prune(), Define(residuals_only=True))
+    epigraphs()
+    if run(Define(), Define(), Eliminate(), Prune()):
+        epigraphs()
+    run(Prune(), Merge(), Whiten())
+    return program, chain
+
+
+class Plan:
+    """How to solve a lifted problem, given the `known` values of some parameters."""
+
+    def __init__(self, lifted: Lifted, known: dict[int, np.ndarray]) -> None:
+        with np.errstate(all="ignore"):
+            program, chain = reduce(lifted.program(known))
+            self.call = call = Call(program)
+            point = call.point()
+            for step in reversed(chain):
+                point = step.invert(point)
+            objective = call.objective()
+        functions: dict[int, list[Formula]] = {}
+
+        def formula(vector: Affine) -> Formula:
+            return Formula(vector, functions)
+
+        self.arguments = {name: formula(vector) for name, vector in call.arguments.items()}
+        self.checks, self.objective = formula(program.checks), formula(objective)
+        self.values = formula(point.x.mapped(lifted.values))
+        self.duals = formula(point.z.mapped(lifted.duals))
+        self.multipliers = formula(point.z)
+        self.starts = [
+            block.start for block in program.symbols.blocks[1:][: len(lifted.parameters)]
+        ]
+        self.answer = {name: int(vector.symbol[0]) for name, vector in call.answer.items()}
+        #: The parameters that kept an equality from being eliminated.
+        stuck = program.rows.M[program.rows.kind == EQUAL]
+        self.blocking = self._parameters_in(stuck)
+
+    def _parameters_in(self, array: Affine) -> set[int]:
+        blocks = array.symbols.blocks
+        found = np.searchsorted([block.start for block in blocks], array.symbol, side="right") - 1
+        return {int(k) - 1 for k in np.unique(found) if 0 < k <= len(self.starts)}
+
+    def width(self, batched: set[int]) -> int:
+        """About how many numbers one problem needs, beyond its inputs and outputs."""
+        blocks = self.call.program.symbols.blocks
+        varying = {self.starts[k] for k in batched} | set(self.answer.values())
+
+        def size(formula: Formula) -> int:
+            return formula.size * any(part.block.start in varying for part in formula.parts)
+
+        total = 0
+        for block in blocks[1:]:  # a function comes after its arguments
+            arguments = sum(map(size, self.checks.known.get(block.start, ())))
+            if arguments:
+                varying.add(block.start)
+            total += arguments + block.size * (block.start in varying)
+        outputs = *self.arguments.values(), self.checks, self.values, self.duals
+        return total + sum(map(size, outputs))
+
+    def solve(self, values: list[np.ndarray], finite: bool, options: dict[str, Any]) -> "Solved":
+        """`values` has each parameter's entries, with one leading axis if it is batched."""
+        chunk = Chunk(finite)
+        chunk.values.update(zip(self.starts, values, strict=True))
+        arrays = {name: chunk(formula) for name, formula in self.arguments.items()}
+        for name in arrays.keys() & Call.matrices:
+            arrays[name] = arrays[name].reshape(*arrays[name].shape[:-1], -1, self.call.n)
+        solver: Callable[..., Any] = batchqp.lstsq if self.call.is_fit else batchqp.solve
+        return Solved(self, chunk, solver(**arrays, **options), options.get("tol", 1e-9))
+
+
+class Solved:
+    """A chunk's answers. Each array has the chunk's axis, or none if all its problems share it."""
+
+    def __init__(self, plan: Plan, chunk: Chunk, result: Any, tol: float) -> None:
+        self.plan, self.chunk, self.result = plan, chunk, result
+        self.status, self.iterations = np.asarray(result.status, np.int8), result.iterations
+        self.violated = np.zeros(plan.checks.size, bool)
+        if plan.checks.size and ((slack := chunk(plan.checks)) < -_SLACK).any():
+            size = np.minimum(chunk.size_of_terms(plan.checks), np.finfo(float).max)
+            self.violated = slack < -_SLACK - tol * size
+            self.status = np.where(self.violated.any(-1), np.int8(Status.INFEASIBLE), self.status)
+        for name, start in plan.answer.items():
+            if name == "objective":
+                chunk.values[start] = np.asarray(result.objective)[..., None]
+            elif name == "z_checks":
+                chunk.values[start] = np.zeros(plan.checks.size)
+            else:
+                chunk.values[start] = getattr(result, name)
+
+    def _far_along(self, formula: Formula, which: np.ndarray, **directions: Any) -> np.ndarray:
+        """Which entries of a vector grow as some problems' answers move in these directions."""
+        far, plan, values = Chunk(False), self.plan, self.chunk.values
+        given = {start: values[start] for start in plan.starts}
+        for name, start in plan.answer.items():
+            given[start] = directions.get(name, np.zeros(values[start].shape[-1]))
+        far.values = {k: value[which] if value.ndim == 2 else value for k, value in given.items()}
+        for start in plan.answer.values():
+            far.values[start] = _FAR * np.nan_to_num(far.values[start])
+        sizes = np.nan_to_num(abs(far(formula)), posinf=0.0)
+        grown = sizes > np.maximum(1e-11 * sizes.max(-1, keepdims=True, initial=0), _FAR**0.5)
+        return np.broadcast_to(grown, (int(which.sum()), formula.size))
+
+    def conflict(self, infeasible: np.ndarray) -> np.ndarray:
+        """For each of these problems, the lifted rows that cannot all hold."""
+        first = self.violated & (np.cumsum(self.violated, -1) == 1)
+        unchecked = ~first.any(-1, keepdims=True)
+        proof = {name: getattr(self.result, name) * unchecked for name in ("z", "y", "z_box")}
+        return self._far_along(self.plan.multipliers, infeasible, z_checks=1.0 * first, **proof)
+
+    def runaway(self, unbounded: np.ndarray) -> np.ndarray:
+        """For each of these problems, the values that move as the cost falls."""
+        return self._far_along(self.plan.values, unbounded, x=self.result.ray)
