@@ -71,7 +71,7 @@ class Draw:
             lambda: x - self.data(n, fixed=fixed),
             lambda: self.data(k, n, fixed=True) @ x - self.data(k, fixed=fixed),
             lambda: self.data(k, n, fixed=fixed) @ x + self.data(k, fixed=fixed),
-            lambda: cp.cumsum(x) if n > 1 else x,
+            lambda: cp.diff(x) if n > 1 else x,
             lambda: cp.multiply(self.data(n, fixed=fixed), x),
         )()
         return self.named(expression) if self.rng.random() < 0.2 else expression

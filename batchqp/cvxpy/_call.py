@@ -37,7 +37,7 @@ class Call:
 
         cost = as_fit(program)
         self.is_fit = cost is not None
-        found: dict[str, Affine] = (cost or as_quadratic(program)) | self._limits()
+        found = (cost or as_quadratic(program)) | self._limits()
         self.arguments = {k: v.flat() if k in self.matrices else v for k, v in found.items()}
         sizes = dict(x=self.n, z=len(self.general), y=len(self.equal), z_box=self.n, objective=1)
         sizes["z_checks"] = program.checks.shape[0]
@@ -45,7 +45,7 @@ class Call:
 
     def _limits(self) -> dict[str, Affine]:
         rows, constant, n = self.program.rows, self.program.symbols.constant, self.n
-        found = {}
+        found: dict[str, Affine] = {}
         if len(self.equal):
             found |= dict(A=rows.M[self.equal], b=rows.upper[self.equal])
         if len(self.general):
