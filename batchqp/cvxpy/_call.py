@@ -91,12 +91,12 @@ class Call:
         """The solver's own, unless that lacks a constant which might cancel against it."""
         program, x = self.program, self.answer["x"]
         if (program.q if self.is_fit else program.d).is_zero().all():
-            return self.answer["objective"] + program.constant
+            return self.answer["objective"] * program.sense + program.constant
         total, soft = value_at(program, x), program.rows[program.rows.kind == SOFT]
         if len(soft):
             over = soft.excess(x)
             total += dot(soft.soft + soft.soft_quadratic * over * 0.5, over)
-        return total + program.constant
+        return total * program.sense + program.constant
 
     def sizes(self) -> dict[str, int]:
         soft = int(np.sum(self.program.rows.kind[self.general] == SOFT))

@@ -11,6 +11,7 @@ from .._status import Status
 from ._affine import Affine
 from ._call import Call
 from ._cost import Whiten
+from ._dual import Dualize
 from ._epigraphs import Project, Soften, Uncap
 from ._equalities import Define, Eliminate
 from ._evaluate import Chunk, Formula
@@ -50,7 +51,7 @@ def reduce(program: Program) -> tuple[Program, list[Step]]:
     epigraphs()
     if run(Define(), Define(), Eliminate(), Prune()):
         epigraphs()
-    run(Prune(), Merge(), Whiten())
+    run(Whiten(), Dualize(), Prune(), Merge())
     return program, chain
 
 

@@ -78,6 +78,8 @@ class Program:
     checks: Affine
     #: The variables that CVXPY added, as against the user's.
     hidden: np.ndarray
+    #: The model's objective is `constant` plus this times the rest of the cost.
+    sense: float = 1.0
 
     @property
     def n(self) -> int:
