@@ -235,6 +235,13 @@ def test_one_problem_through_cvxpy(rows):
     assert cp.Problem(problem.objective, [cp.sum(x) == 2]).solve(solver=BATCHQP()) == -np.inf
 
 
+def test_one_problem_gets_no_bounds_that_cvxpy_infers_wrongly():
+    x = cp.Variable(2, nonneg=True)
+    hinge = cp.pos(2 * (np.array([[1, 2], [-1, 1]]) @ x - 1))
+    problem = cp.Problem(cp.Minimize(cp.sum(hinge) + cp.sum_squares(x - 3)))
+    assert problem.solve(solver=BATCHQP()) == pytest.approx(11) and np.allclose(x.value, [2, 1])
+
+
 def test_the_example():
     example = runpy.run_path(str(Path(__file__).parent.parent / "examples" / "cvxpy_backtest.py"))
     problem, _, parameters = example["rebalancing"](rng)

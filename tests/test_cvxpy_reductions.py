@@ -21,6 +21,7 @@ r, near, size = C @ x - d, cp.sum_squares(x - c), cp.abs(x)
 CASES = {
     "simplex": (cp.sum_squares(r), [x >= 0, cp.sum(x) == 1], "4 variables, 1 equality, 4 bounds"),
     "ridge": (cp.sum_squares(design @ x - d) + weight * cp.sum_squares(x), [], "4 variables"),
+    "ridge path": (cp.sum_squares(r) + weight * cp.sum_squares(x), [], "4 variables"),
     "lasso": (cp.sum_squares(r) + weight * cp.norm1(x), [], "4 variables, 4 l1 terms"),
     "turnover": (near + cp.norm1(3 * x - c), [x <= c], "4 variables, 4 bounds, 4 l1 terms"),
     "buy and sell": (near + cp.sum(cp.pos(x) + 2 * cp.neg(x)), [], "4 variables, 4 l1 terms"),
@@ -93,7 +94,7 @@ def test_a_shared_plant_is_condensed_and_a_batched_one_is_solved_as_it_stands():
         judge(problem, values, solution, [0, 5])
 
 
-@pytest.mark.parametrize("kind", ["plain", "batched", "quad_form", "linear term"])
+@pytest.mark.parametrize("kind", ["plain", "batched", "quad_form", "linear term", "ridge"])
 def test_an_ill_conditioned_fit_is_not_squared(kind):
     powers = np.vander(np.linspace(0, 1, 40), 11)  # its cond is 2e7, and that of its square 4e14
     truth, data, matrix = rng.normal(size=(5, 11)), cp.Parameter(40), cp.Parameter((40, 11))
@@ -103,6 +104,8 @@ def test_an_ill_conditioned_fit_is_not_squared(kind):
         cost, values[matrix] = cp.sum_squares(matrix @ v - data), np.tile(powers, (5, 1, 1))
     if kind == "quad_form":
         cost = cp.quad_form(powers @ v - data, np.eye(40) + 0.1)
+    if kind == "ridge":
+        cost, values[weight] = cost + weight * cp.sum_squares(v), np.linspace(0, 1e-24, 5)
     if kind == "linear term":
         cost, values[data] = cost + 2e-6 * cp.sum(powers @ v), values[data] + 1e-6
     solution = Model(cp.Problem(cp.Minimize(cost))).solve(values)
@@ -113,6 +116,16 @@ def test_a_small_objective_is_not_lost_beside_large_data():
     problem = cp.Problem(cp.Minimize(near), [x <= c - 1e-3])
     solution = Model(problem).solve({c: 1e6 * VALUES[c]})
     assert np.allclose(solution.objective, 4e-6, rtol=1e-6, atol=0)
+
+
+def test_a_robust_fit_takes_few_steps_and_is_not_upset_by_an_offset():
+    powers, data, v = np.vander(np.linspace(0, 1, 40), 6), cp.Parameter(40), cp.Variable(6)
+    model = Model(cp.Problem(cp.Minimize(cp.sum(cp.huber(powers @ v - data)))))
+    noise = 0.5 * rng.standard_t(2, (COUNT, 40))
+    plain, raised = model.solve({data: noise}), model.solve({data: noise + 1e6})
+    assert plain.iterations.mean() < 15 and raised.solved.all()
+    assert np.allclose(raised.objective, plain.objective, rtol=1e-8, atol=0)
+    assert abs((raised.value(v) - plain.value(v)) @ powers.T - 1e6).max() < 1e-6
 
 
 def test_dependent_equalities_may_differ_by_round_off_but_no_more():

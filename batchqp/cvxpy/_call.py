@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ._affine import Affine, derive, stack
-from ._cost import as_fit, as_quadratic, dot, value_at
+from ._cost import as_fit, as_quadratic, cost_at
 from ._program import EQUAL, SOFT, Point, Program
 
 
@@ -85,18 +85,14 @@ class Call:
             z += (slope * (1 / self.factor[self.l1])).placed(self.l1, count)
             z_box = z_box - slope.placed(column, self.n)
         z += z_box[self.column[self.bounds]].placed(self.bounds, count)
-        return Point(x[: self.variables], z, answer.get("z_checks", none))
+        return Point(x[: self.variables], z, answer.get("z_checks", none), self._objective())
 
-    def objective(self) -> Affine:
+    def _objective(self) -> Affine:
         """The solver's own, unless that lacks a constant which might cancel against it."""
-        program, x = self.program, self.answer["x"]
+        program = self.program
         if (program.q if self.is_fit else program.d).is_zero().all():
-            return self.answer["objective"] * program.sense + program.constant
-        total, soft = value_at(program, x), program.rows[program.rows.kind == SOFT]
-        if len(soft):
-            over = soft.excess(x)
-            total += dot(soft.soft + soft.soft_quadratic * over * 0.5, over)
-        return total * program.sense + program.constant
+            return self.answer["objective"] + program.constant
+        return cost_at(program, self.answer["x"])
 
     def sizes(self) -> dict[str, int]:
         soft = int(np.sum(self.program.rows.kind[self.general] == SOFT))

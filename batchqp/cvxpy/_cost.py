@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from ._affine import Affine, derive
-from ._program import Point, Program, entries
+from ._program import SOFT, Point, Program, components, entries
 
 #: Below the first cond(C), squaring it is harmless. Above the second, C has no usable inverse.
 _HARMLESS, _SINGULAR = 1e3, 1e13
@@ -29,7 +28,7 @@ class Whiten:
         if _is_diagonal(program.W) or not _mixes(program.C):
             return program
         W, varying = program.W.split()
-        labels = connected_components(program.W.pattern())[1]
+        labels = components(program.W.pattern())
         coupled = np.flatnonzero(np.bincount(labels) > 1)
         if np.isin(labels[varying.row], coupled).any() or not np.isfinite(W.data).all():
             return program
@@ -54,30 +53,35 @@ def as_fit(program: Program) -> dict[str, Affine] | None:
     C, d, weights = program.C, program.d, program.W.diagonal()
     if not _is_diagonal(program.W) or not _mixes(C):
         return None
-    fixed = not C.symbol.any() and not weights.symbol.any()
     if not program.q.is_zero().all():
-        if not fixed or (inverse := _inverse_if_needed(C, weights.numbers())) is None:
+        condition, inverse = _right_inverse(C, weights)
+        if not _HARMLESS < condition < _SINGULAR:
             return None
-        return dict(C=C, d=d - program.q.mapped(inverse), weights=weights)
+        return dict(C=C, d=d - program.q.mapped(inverse), weights=weights)  # completes the square
     if len(d.factor) and (d.factor < 0).all():  # so that a parameter is passed on as it is
         C, d = -C, -d
     lone = program.lone_squares()
-    if fixed or not lone.any():
-        return dict(C=C, d=d, weights=weights)
-    return dict(C=C[~lone], d=d[~lone], weights=weights[~lone], ridge=program.curvature(lone))
+    if weights[lone].symbol.any():
+        # As `ridge`, weights that vary leave the factor of C shared. But then C is squared.
+        squared_anyway = (program.rows.kind == SOFT).any()
+        if squared_anyway or _right_inverse(C[~lone], weights[~lone])[0] <= _HARMLESS:
+            ridge = program.curvature(lone)
+            return dict(C=C[~lone], d=d[~lone], weights=weights[~lone], ridge=ridge)
+    return dict(C=C, d=d, weights=weights)
 
 
-def _inverse_if_needed(C: Affine, weights: np.ndarray) -> np.ndarray | None:
-    """A right inverse of C'W, which completes the square, if C is too ill-conditioned to square."""
-    root = np.sqrt(weights)
+def _right_inverse(C: Affine, weights: Affine) -> tuple[float, np.ndarray | None]:
+    """The condition of a fit with scaled columns, infinite if unknown; and an inverse of C'W."""
+    if C.symbol.any() or weights.symbol.any() or C.shape[0] < C.shape[1]:
+        return np.inf, None
+    root = np.sqrt(weights.numbers())
     matrix = root[:, None] * C.split()[0].toarray()
     norms = np.linalg.norm(matrix, axis=0)
-    if C.shape[0] < C.shape[1] or not (np.isfinite(norms) & (norms > 0)).all():
-        return None
+    if not (np.isfinite(norms) & (norms > 0)).all():
+        return np.inf, None
     U, values, V = np.linalg.svd(matrix / norms, full_matrices=False)
-    if not _HARMLESS * values[-1] < values[0] < _SINGULAR * values[-1]:
-        return None
-    return (U / values) @ (V / norms) / np.where(root > 0, root, np.inf)[:, None]
+    inverse = (U / values) @ (V / norms) / np.where(root > 0, root, np.inf)[:, None]
+    return values[0] / values[-1], inverse
 
 
 def as_quadratic(program: Program) -> dict[str, Affine]:
@@ -98,17 +102,20 @@ def as_quadratic(program: Program) -> dict[str, Affine]:
     return dict(P=P, q=program.q - C.T @ (W @ program.d))
 
 
-def value_at(program: Program, x: Affine) -> Affine:
-    """The smooth part of the cost, from the residuals: expanded, its terms could cancel."""
+def cost_at(program: Program, x: Affine) -> Affine:
+    """The whole cost, from the residuals: expanded, its terms could cancel."""
     residual = program.C @ x - program.d
     if _is_diagonal(program.W):
         total = derive(_weighted_squares, 1, program.W.diagonal(), residual) * 0.5
     else:
-        total = dot(residual, program.W @ residual) * 0.5
-    return total + dot(program.q, x)
+        total = _dot(residual, program.W @ residual) * 0.5
+    if len(soft := program.rows[program.rows.kind == SOFT]):
+        over = soft.excess(x)
+        total += _dot(soft.soft + soft.soft_quadratic * over * 0.5, over)
+    return total + _dot(program.q, x) + program.constant
 
 
-def dot(a: Affine, b: Affine) -> Affine:
+def _dot(a: Affine, b: Affine) -> Affine:
     if not a.symbol.any():
         return a.T @ b
     return derive(lambda a, b: np.einsum("...i,...i", a, b)[..., None], 1, a, b)

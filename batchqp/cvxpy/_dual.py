@@ -3,6 +3,7 @@
 import numpy as np
 
 from ._affine import selection, stack
+from ._cost import cost_at
 from ._program import BELOW, EQUAL, SOFT, Point, Program, Rows, entries
 
 
@@ -25,7 +26,7 @@ class Dualize:
         rows, symbols, (k, n) = program.rows, program.symbols, program.C.shape
         self.column, self.factor, self.l1 = rows.M.column, rows.M.factor, rows.kind == SOFT
         self.origin = (rows.upper * (1 / self.factor)).placed(self.column, n)
-        self.slope = (program.W @ program.C).T
+        self.primal, self.slope = program, (program.W @ program.C).T
 
         free, kinked = np.setdiff1d(np.arange(n), self.column), self.column[self.l1]
         order = np.concatenate([free, self.column, kinked])
@@ -40,12 +41,13 @@ class Dualize:
         q = program.W @ (program.d - program.C @ self.origin)
         C, d = symbols.constant(selection(np.arange(k), k)), symbols.zeros(k)
         hidden = np.ones(k, bool)
-        return Program(C, d, program.W, q, program.constant, limits, program.checks, hidden, -1.0)
+        return Program(C, d, program.W, q, program.constant, limits, program.checks, hidden)
 
     def invert(self, point: Point) -> Point:
         z = (self.slope[self.column] @ point.x) * (-1 / self.factor)
         x = self.origin - point.z.mapped(self.picks.T)
-        return point._replace(x=x, z=z * self.l1 + (z * ~self.l1).positive())
+        z = z * self.l1 + (z * ~self.l1).positive()
+        return point._replace(x=x, z=z, objective=cost_at(self.primal, x))
 
 
 def _is_wide_l1_fit(program: Program) -> bool:

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from ._affine import selection
-from ._program import EQUAL, Point, Program, entries
+from ._program import EQUAL, Point, Program, components, entries
 
 #: How much a substitution may magnify the other variables, before another pivot is sought.
 _GROWTH = 100.0
@@ -125,7 +124,7 @@ class Eliminate(_Substitution):
         equal = np.flatnonzero((program.rows.kind == EQUAL) & M.is_fixed() & ~M.is_zero())
         A, (limited, l1) = M[equal].split()[0], _limits(program)
         preference = np.where(l1, 0.1, 1.0) * np.where(limited, 3 / _GROWTH, 1.0)
-        labels = connected_components(abs(A) @ abs(A).T)[1] if len(equal) else equal
+        labels = components(abs(A) @ abs(A).T) if len(equal) else equal
         found, noise = [], program.symbols.noise
         for label in np.unique(labels):
             own = A[np.flatnonzero(labels == label)]

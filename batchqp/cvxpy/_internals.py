@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy import settings
+from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
 
@@ -45,7 +46,15 @@ class Answer(NamedTuple):
 class Backend(QpSolver):
     """A solver as CVXPY calls it. A subclass supplies `answer`."""
 
-    BOUNDED_VARIABLES = True
+    def can_solve(self, problem_form: Any) -> bool:
+        """Asked before each canonicalisation, so this is where to choose how bounds arrive.
+
+        For a solver that takes bounds, CVXPY 1.9 also infers some for its own variables, and those
+        of ``pos(2 * (C @ x))`` are wrong. So they are taken only if no atom could get any.
+        """
+        plain = AffAtom, cp.QuadForm, cp.quad_over_lin
+        self.BOUNDED_VARIABLES = all(issubclass(a, plain) for a in problem_form._problem.atoms())
+        return super().can_solve(problem_form)
 
     def name(self) -> str:
         return "BATCHQP"
@@ -84,9 +93,10 @@ class Backend(QpSolver):
 
 
 class _Recorder(Backend):
-    """Stops where values would be put in, so parameters need none."""
+    """Stops where values would be put in, so parameters need none. Bounds arrive as rows."""
 
-    BOUNDED_VARIABLES = False
+    def can_solve(self, problem_form: Any) -> bool:
+        return QpSolver.can_solve(self, problem_form)
 
     def apply(self, problem: Any) -> Any:
         return {settings.PARAM_PROB: problem}, {}

@@ -29,7 +29,7 @@ class Prune:
         z = point.z.placed(self.kept, self.count)
         z += point.z_checks[first:second].placed(self.upper, self.count)
         z -= point.z_checks[second:].placed(self.lower, self.count)
-        return Point(point.x, z, point.z_checks[:first])
+        return point._replace(z=z, z_checks=point.z_checks[:first])
 
 
 class Join:
@@ -119,7 +119,7 @@ class Merge:
             shares += parts.placed(rivals, len(self.slot))
         z = point.z[:old].placed(~self.merged, len(self.merged))
         z += (shares * abs(self.scale)).placed(self.merged, len(self.merged))
-        return Point(point.x, z, point.z_checks[:checks])
+        return point._replace(z=z, z_checks=point.z_checks[:checks])
 
 
 def _is_equal(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -65,14 +65,13 @@ class Plan:
             point = call.point()
             for step in reversed(chain):
                 point = step.invert(point)
-            objective = call.objective()
         functions: dict[int, list[Formula]] = {}
 
         def formula(vector: Affine) -> Formula:
             return Formula(vector, functions)
 
         self.arguments = {name: formula(vector) for name, vector in call.arguments.items()}
-        self.checks, self.objective = formula(program.checks), formula(objective)
+        self.checks, self.objective = formula(program.checks), formula(point.objective)
         self.values = formula(point.x.mapped(lifted.values))
         self.duals = formula(point.z.mapped(lifted.duals))
         self.multipliers = formula(point.z)

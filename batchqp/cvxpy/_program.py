@@ -12,6 +12,8 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from ._affine import Affine, Symbols, derive, stack
 
@@ -78,8 +80,6 @@ class Program:
     checks: Affine
     #: The variables that CVXPY added, as against the user's.
     hidden: np.ndarray
-    #: The model's objective is `constant` plus this times the rest of the cost.
-    sense: float = 1.0
 
     @property
     def n(self) -> int:
@@ -111,6 +111,7 @@ class Point(NamedTuple):
     x: Affine
     z: Affine
     z_checks: Affine
+    objective: Affine
 
 
 class Step(Protocol):
@@ -125,6 +126,13 @@ class Step(Protocol):
 def entries(matrix: Affine) -> np.ndarray:
     """How many entries each row has."""
     return np.diff(matrix.pattern().indptr)
+
+
+def components(links: Any) -> np.ndarray:
+    """A label for each row of a square sparse matrix, the same for rows that it connects."""
+    row, column, _ = sp.find(links)
+    where = row.astype(np.int32), column.astype(np.int32)  # SciPy 1.11 takes no other type
+    return connected_components(sp.csr_array((np.ones(len(row)), where), links.shape))[1]
 
 
 def directions(matrix: Affine) -> tuple[np.ndarray, np.ndarray]:
