@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ._precision import coarseness, coarseness_of_type, marked
+
 MAX_VARIABLES, MAX_ROWS = 2_000, 50_000
 FLOAT = np.dtype(np.float64)
 
@@ -51,7 +53,19 @@ def as_float64(array: np.ndarray) -> np.ndarray:
     if type(array) is not np.ndarray:
         array = np.ma.filled(array.astype(np.float64), np.nan)
     converted = np.asarray(array, np.float64, order="C")
+    if converted.dtype.metadata:
+        converted = converted.view(FLOAT)
     return converted if converted.flags.aligned else converted.copy()
+
+
+def widened(array: np.ndarray) -> np.ndarray:
+    """`as_float64`, for an array whose precision is still to be read."""
+    return marked(as_float64(array), coarseness(array))
+
+
+def stack(arrays: list[np.ndarray]) -> np.ndarray:
+    """In float64, and as coarse as the coarsest."""
+    return marked(np.array([as_float64(array) for array in arrays]), max(map(coarseness, arrays)))
 
 
 def broadcast(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -80,7 +94,9 @@ def _from_library(name: str, value: Any, core_axes: int) -> Any:
     if value.device.type != "cpu":  # PyTorch
         raise TypeError(f"{name} is a tensor on {value.device}, but must be on the CPU.")
     tensor = value.detach().to_dense().resolve_conj().resolve_neg()
-    return tensor.float() if "bfloat16" in str(tensor.dtype) else tensor
+    if "bfloat16" in str(tensor.dtype):  # NumPy has no such type
+        return marked(tensor.float().numpy(), coarseness_of_type("bfloat16"))
+    return tensor
 
 
 def _has_special_parts(items: list[Any] | tuple[Any, ...]) -> bool:
@@ -96,7 +112,7 @@ def _has_special_parts(items: list[Any] | tuple[Any, ...]) -> bool:
 def _stacked(name: str, parts: list[np.ndarray]) -> np.ndarray:
     if len(shapes := {part.shape for part in parts}) > 1:
         raise ValueError(f"{name} must be rectangular, but has parts of shapes {sorted(shapes)}.")
-    return np.array([as_float64(part) for part in parts])
+    return stack(parts)
 
 
 def _from_objects(name: str, value: Any, array: np.ndarray) -> np.ndarray:

@@ -22,6 +22,10 @@ _SENTENCES = {
     Status.NUMERICAL_ERROR: "no answer could be verified, and x is the best iterate. Try"
     ' method="auto" or a looser tol, and look for nearly parallel rows or a nearly singular P.',
 }
+_STALLED = (
+    "it had stalled when it reached the iteration limit, so more iterations are unlikely to help."
+    ' x is the last iterate. Try method="interior_point", and look for nearly parallel rows.'
+)
 
 
 def explain(one: Any) -> str:
@@ -41,9 +45,11 @@ def explain(one: Any) -> str:
         sentence = (
             f"the cost falls for ever along `ray`, which moves {moving}. Add limits on those."
         )
+    elif one.status == Status.MAX_ITER and kind == codes.STALLED:
+        sentence = _STALLED
     else:
         sentence = _SENTENCES[one.status]
-    return f"{one.status.name}: {sentence}"
+    return f"{one.status.name}: {sentence}{_remark(one, kind, index)}"
 
 
 def raise_unless(accepted: Any, explain: Callable[[int], str], complaint: str) -> None:
@@ -53,6 +59,34 @@ def raise_unless(accepted: Any, explain: Callable[[int], str], complaint: str) -
         first = [int(i) for i in np.unravel_index(failed[0], np.shape(accepted))]
         count = f"{len(failed):,} of {np.size(accepted):,} {complaint}. The first is {first}. "
         raise RuntimeError(count * bool(first) + explain(int(failed[0])))
+
+
+def _remark(one: Any, kind: int, index: int) -> str:
+    place, decade = divmod(index, codes.DECADES)
+    if kind == codes.HUGE:
+        return (
+            f" {_array(one, *divmod(place, codes.ARRAYS))} has a size of 1e{decade} or more, and"
+            " its round-off can hide the ordinary numbers. Write inf for no limit, and a constraint in"
+            " place of a huge cost or weight."
+        )
+    if kind == codes.NEARLY_FEASIBLE and one.status == Status.INFEASIBLE:
+        return (
+            f" They conflict by less than 1e-{decade} of their size. If that is round-off in the"
+            f" data, tol=1e-{decade - 1} accepts it."
+        )
+    if kind == codes.NEARLY_CONVEX:
+        return (
+            f" P misses being convex by less than 1e-{decade + 1} of its diagonal. If that is"
+            f" round-off in the data, tol=1e-{min(decade, 8)} accepts it."
+        )
+    return ""
+
+
+def _array(one: Any, index: int, array: int) -> str:
+    limit = _limit(one, index)
+    name = limit.split(" (")[0]
+    row = f"P's row for {name}" if name.startswith("x") else name
+    return (f"A limit of {limit}", f"An entry of {row}", f"The cost q of {name}")[array]
 
 
 def _limit(one: Any, index: int) -> str:

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import as_float64
+from ._arrays import stack, widened
 from ._engine.options import Options, check_options
+from ._precision import job_fields
 from ._problem import Problem, as_problem
 from ._progress import progress_bar
 from ._result import Result
@@ -80,7 +81,8 @@ def _groups(problems: list[Problem], starts: list[Any]) -> list[list[int]]:
     """Indices to be stacked together. A problem that is already a batch stands alone."""
     alike: dict[Any, list[int]] = {}
     for i, (problem, start) in enumerate(zip(problems, starts, strict=True)):
-        key = problem._sizes, frozenset(problem._arrays()), start is None
+        arrays = problem._arrays()
+        key = problem._sizes, frozenset(arrays), start is None, *job_fields(arrays).values()
         alike.setdefault(i if problem.batch_shape else key, []).append(i)
     groups = []
     for members in alike.values():
@@ -105,5 +107,5 @@ def _stacked(problems: list[Problem], starts: list[Any]) -> tuple[Problem, Any]:
 def _stack(arrays: list[np.ndarray]) -> np.ndarray:
     """One array that they all are stays shared."""
     if all(array is arrays[0] for array in arrays):
-        return as_float64(arrays[0])
-    return np.array([as_float64(array) for array in arrays])
+        return widened(arrays[0])
+    return stack(arrays)

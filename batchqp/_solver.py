@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arrays import FLOAT, as_float64, broadcasts_to
+from ._arrays import FLOAT, as_float64, broadcasts_to, widened
 from ._engine.options import check_options
 from ._engine.repeat import RepeatedBatch
 from ._kernels.contract.job import CORE_AXES
+from ._precision import JUDGED, coarseness
 from ._problem import Problem
 from ._result import Result
 from ._solve import problem_from, starts_from
@@ -68,7 +69,8 @@ class Solver:
         problem.batch_shape = self._shape
         self._batch = RepeatedBatch(problem, self._options, starts)
         self._arrays = arrays
-        self._shapes = {name: array.shape for name, array in arrays.items()}
+        # The arrays that a plain float64 one of this shape can simply overwrite.
+        self._shapes = {k: v.shape for k, v in arrays.items() if not coarseness(v)}
 
     def solve(self, **changed: ArrayLike) -> Result:
         """Replace some arrays, named as in `solve`, and solve from the last active sets.
@@ -88,7 +90,7 @@ class Solver:
             return self._batch.step(changed)
 
     def _make_room(self, changed: dict[str, Any]) -> dict[str, Any]:
-        """Check and convert an update in full, then enlarge arrays that are no longer shared."""
+        """Check and convert an update in full, then renew arrays of another shape or precision."""
         for name, value in changed.items():
             if name not in CORE_AXES:
                 raise TypeError(
@@ -107,7 +109,7 @@ class Solver:
                 f" {problem._sizes}, but this Solver was built for {(n, m, p)}."
             )
         converted = {name: _own_copy(name, getattr(problem, name)) for name in given}
-        larger = {}
+        renewed = {}
         for name, array in converted.items():
             own, held = array.shape[: -CORE_AXES[name]], self._arrays[name]
             if not broadcasts_to(own, self._shape):
@@ -115,9 +117,11 @@ class Solver:
                     f"{name} has the batch shape {own}, but this Solver has {self._shape}."
                 )
             if not broadcasts_to(array.shape, held.shape):
-                larger[name] = np.zeros(self._shape + array.shape[len(own) :])
-        if larger:
-            self._build(self._arrays | larger, self._batch.starts())
+                renewed[name] = np.zeros(self._shape + array.shape[len(own) :], array.dtype)
+            elif coarseness(array) != coarseness(held):
+                renewed[name] = np.zeros(held.shape, array.dtype)
+        if renewed:
+            self._build(self._arrays | renewed, self._batch.starts())
         return converted
 
     def reset(self) -> None:
@@ -148,4 +152,4 @@ def _own_copy(name: str, array: np.ndarray) -> np.ndarray:
     axes = array.ndim - CORE_AXES[name]
     if axes and array.size and type(array) is np.ndarray and not any(array.strides[:axes]):
         array = array[(0,) * axes]
-    return as_float64(array).copy()
+    return (widened(array) if name in JUDGED else as_float64(array)).copy()

@@ -12,7 +12,7 @@ import numpy as np
 from numba import config, njit
 
 from ._arrays import check_size
-from ._engine.embedded import bind, fetch, new_workspace, open_job, rows_of, run
+from ._engine.embedded import bind, coarseness_of, fetch, new_workspace, open_job, rows_of, run
 from ._kernels.contract.job import CORE_AXES
 from ._solve import solve as solve_in_python
 
@@ -111,6 +111,9 @@ def solve(
     job.soft_quadratic, room = bind(soft_quadratic, "soft_quadratic", -1, m, room)
     job.l1, room = bind(l1, "l1", -1, n, room)
     job.l1_center, room = bind(l1_center, "l1_center", -1, n, room)
+    job.P_coarseness, job.bound_coarseness = coarseness_of(P), coarseness_of(lb, ub)
+    job.A_coarseness = coarseness_of(A, b, lb, ub)
+    job.G_coarseness = coarseness_of(G, h, h_lower, lb, ub)
     status = run(workspace, is_soft or l1 is not None, tol, max_iter)
     fetch(x, "x", job.results, n)
     fetch(z, "z", job.results + job.z, m)

@@ -8,17 +8,23 @@ import sys
 from collections import Counter
 
 import numpy as np
-from families import FAMILIES, Rescaling, judge
+import exact_families
+import families
+from families import Rescaling, judge
 
 import batchqp
 
 SIZES = (1, 2, 3, 4, 5, 6, 8, 12, 24)
+FAMILIES = families.FAMILIES + exact_families.FAMILIES
 
 
 def trial(family, seed, count, rescaled, **options):
     """One batch of a family: its case, the result, and the masks of `judge`."""
     rng = np.random.default_rng(seed)
     case = family(rng, count, SIZES[seed % len(SIZES)])
+    if family in exact_families.FAMILIES:
+        result = batchqp.solve(**case.problem, **options)
+        return case, result, *exact_families.judge(case, result)
     if rescaled:
         rescaling = Rescaling(rng, case.problem)
         result = rescaling.undo(batchqp.solve(**rescaling.apply(case.problem), **options))

@@ -131,7 +131,7 @@ def test_a_cost_that_the_method_cannot_take_is_unsupported(method):
 @pytest.mark.parametrize("tol", [1e-9, 1e-2])
 def test_a_ray_counts_only_with_a_feasible_point(method, tol):
     problem = copies(P=np.zeros((2, 2)), q=[-1, -1], G=[[1, -1], [-1, 1]], h=[[1, 0]] * 3)
-    problem["h"][1:, 1] = -1.001, -2.0
+    problem["h"][1:, 1] = -1.1, -2.0
     result = batchqp.solve(**problem, method=method, tol=tol)
     assert list(result.status) == [Status.UNBOUNDED, Status.INFEASIBLE, Status.INFEASIBLE]
     assert is_ray(problem, result)[0] and is_certificate(problem, result)[1:].all()

@@ -13,6 +13,7 @@ import numpy as np
 from .._engine.options import Options
 from .._engine.run import Batch
 from .._kernels.contract.job import CORE_AXES
+from .._precision import coarseness_of_type, marked
 from .._problem import Problem
 from .._result import Result
 from .._solve import problem_from, starts_from
@@ -198,6 +199,8 @@ def result_shapes(
 def forward(call: Call, operands: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
     """The fields of the result, in float64."""
     arrays = dict(zip(call.names, operands, strict=True))
+    for name, dtype in zip(call.names, call.dtypes, strict=False):
+        arrays[name] = marked(arrays[name], coarseness_of_type(dtype))
     starts = {name: arrays.pop(name) for name in call.names if name not in CORE_AXES}
     # Under `vmap` a warm start can have batch axes that the problem lacks.
     shapes = result_shapes(call, operands)

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._kernels.contract.job import Job
 from .._outputs import Outputs, outputs_for
+from .._precision import job_fields
 from .._problem import Problem
 from .inputs import address
 from .methods import Method
@@ -25,8 +26,11 @@ class Binding(Task):
         job = Job.from_buffer_copy(self.outputs.job)
         job.tol, job.results, job.kinks = options.tol, address(self.buffer), kinks
         super().__init__(job, problem.batch_shape, options.threads, options.progress)
-        for name, array in problem._arrays().items():
+        arrays = problem._arrays()
+        for name, array in arrays.items():
             self.attach(name, array)
+        for field, coarseness in job_fields(arrays).items():
+            setattr(job, field, coarseness)
 
     def view(self, name: str) -> np.ndarray:
         return self.outputs.view(self.buffer, name)

@@ -16,6 +16,7 @@ from .._kernels.contract import codes
 from .._kernels.contract.job import CORE_AXES, Job
 from .._kernels.simd import job_at, scalars
 from .._outputs import outputs_for
+from .._precision import coarseness_of_type
 from . import table
 from .methods import METHODS
 from .plan import stage_for
@@ -68,6 +69,11 @@ def rows_of(matrix: Any) -> int:
     raise NotImplementedError("compiled code only")
 
 
+def coarseness_of(*values: Any) -> int:
+    """That of the coarsest type among some inputs."""
+    raise NotImplementedError("compiled code only")
+
+
 def bind(value: Any, name: str, rows: int, columns: int, staging: int) -> tuple[int, int]:
     """An input's address, 0 if absent, and what is left of `staging`. A vector has -1 rows."""
     raise NotImplementedError("compiled code only")
@@ -85,6 +91,12 @@ def _is_absent(kind: types.Type) -> bool:
 @overload(rows_of, strict=False)
 def _rows_of(matrix: Any) -> Any:
     return (lambda matrix: 0) if _is_absent(matrix) else (lambda matrix: len(matrix))
+
+
+@overload(coarseness_of, strict=False)
+def _coarseness_of(*values: Any) -> Any:
+    most = max(coarseness_of_type(str(getattr(kind, "dtype", kind))) for kind in values)
+    return lambda *values: most
 
 
 @overload(bind, prefer_literal=True, strict=False)

@@ -6,6 +6,7 @@ from .._arrays import MAX_VARIABLES, as_float64, broadcast
 from .._kernels.contract import codes
 from .._kernels.contract.job import CORE_AXES
 from .._kernels.contract.tolerances import INFINITE
+from .._precision import job_fields
 from .._problem import Problem
 from .._result import Result
 from .binding import Binding
@@ -51,6 +52,8 @@ def _solve_some(batch: Binding, largest: Stage, retry: int, which: np.ndarray) -
     options = batch.options._replace(progress=False)
     inner = Binding(_with_slacks(arrays, rows, signs), options)
     inner.set_deadline(job.deadline)
+    for field, coarseness in job_fields(batch.problem._arrays()).items():
+        setattr(inner.job, field, coarseness)
     seen = inner.run(stage, max_iter=inner.iteration_limit(stage, 0))
     found = Result(inner.outputs, inner.buffer)
     _blame_weights(arrays, found)

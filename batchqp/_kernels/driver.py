@@ -20,6 +20,7 @@ from .compiler.jit import step
 from .contract import codes
 from .simd import Block, open_block, places, read_counts, scalars, some, where, with_kept_groups
 from .verdicts.diagnose import diagnose
+from .verdicts.remarks import add_remarks
 
 # Bound for each kernel by `compiler.build`.
 BLOCK: Any = None
@@ -113,5 +114,6 @@ def _finish(w: Block, started: bool) -> int:
             w.status = where(w.asymmetry > 0.0, codes.NUMERICAL_ERROR, w.status)
         elif started:
             diagnose(w)
+            add_remarks(w)
         blank_failures(w, started)
     return store(w)

@@ -4,7 +4,7 @@ from math import inf, nan
 
 from ..compiler.jit import step
 from ..contract import codes
-from ..contract.tolerances import ASYMMETRY, INFINITE
+from ..contract.tolerances import ASYMMETRY, INFINITE, UNIT_ROUND_OFF
 from ..linalg import fill, largest
 from ..simd import (
     Block,
@@ -51,7 +51,7 @@ def load_cost(w: Block) -> None:
             skew += abs(w.P[i, j] - w.P[j, i])
     if w.job.ridge:
         _add_ridge(w)
-    w.asymmetry = 0.0
+    w.asymmetry = w.firmness = w.mended = w.dent = 0.0
     if some(skew > 0.0):
         _symmetrise(w)
 
@@ -75,8 +75,10 @@ def _symmetrise(w: Block) -> None:
             skew = maximum(abs(low - high), skew)
             below, above = below + abs(low), above + abs(high)
             w.P[i, j] = w.P[j, i] = 0.5 * (low + high)
-    cause = where((below == 0.0) | (above == 0.0), codes.TRIANGULAR, codes.ASYMMETRIC)
-    w.asymmetry = where(skew > ASYMMETRY * size, cause, 0.0)
+    triangular = (below == 0.0) | (above == 0.0)
+    inexact = max(ASYMMETRY, w.job.tol, 4.0 * UNIT_ROUND_OFF * w.job.P_coarseness)
+    cause = where(triangular, codes.TRIANGULAR, codes.ASYMMETRIC)
+    w.asymmetry = where(skew > where(triangular, ASYMMETRY, inexact) * size, cause, 0.0)
 
 
 @step

@@ -58,6 +58,8 @@ _INTEGERS = (
     *_strided("l1", "l1_center", "ridge"),  # a fit's ridge is added to the diagonal of P
     "kinks",  # n if there is an l1 term, else 0: see block/kinks.py
     "table",  # the address of whatever else a kernel with its own `run` is told
+    # The round-off of the types that the data came in, over float64's. 0 is float64 too.
+    *(f"{name}_coarseness" for name in ("P", "A", "G", "bound")),
 )
 
 

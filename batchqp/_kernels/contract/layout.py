@@ -16,6 +16,10 @@ COMMON: dict[str, Fields] = dict(
         rows_version=int,
         flat=int,  # whether some variable in some lane has no curvature
         asymmetry=(),  # 0, or the cause for which P is refused
+        # With P scaled to a unit diagonal. All are 0 until `verdicts.convexity` finds otherwise.
+        firmness=(),  # about its least eigenvalue
+        mended=(),  # what was added to the diagonal to undo negative round-off
+        dent=(),  # what would have to be, if that is more than round-off but still little
         P=("n", "n"),
         unit=("n",),  # the natural size of each variable
         coupled=("n",),  # 0 where nothing relates that size to the other variables', else 1

@@ -1,4 +1,4 @@
-"""Every tolerance that the shared steps and the default methods use. All but one are relative."""
+"""Every tolerance that the shared steps and the default methods use."""
 
 #: A limit this large is no limit.
 INFINITE = 1e20
@@ -6,7 +6,20 @@ INFINITE = 1e20
 ASYMMETRY = 1e-4
 #: A row of zeros has no scale to be relative to: it may miss its limit by this much.
 ZERO_ROW = 1e-12
+#: `tol` is relative to a variable's size up to this one. Beyond it, only round-off grows.
+ORDINARY = 1e3
+#: A number this large may stand for "no limit" or "forbidden", and never gets the quick check.
+HUGE = 1e6
+#: Round-off is visible when it is above this, both by itself and as a share of what is left.
+VISIBLE = 1e-6
+#: A problem this near to being feasible or convex is told so.
+HAIR = 1e-3
 
+# All that follow are relative.
+#: Of float64.
+UNIT_ROUND_OFF = 2.0**-53
+#: What long sums in float32 add to the round-off of a matrix's type.
+ACCUMULATED = 1e-6
 #: An entry counts as at least this share of its vector's size, so round-off in a zero can pass.
 NOISE_SHARE = 1e-4
 #: The relative duality gap may be this many times `tol`.
@@ -20,16 +33,18 @@ WELL_RESOLVED = 1e-9
 ROUND_OFF = 2e-15
 #: A first answer is refined unless it meets this tolerance.
 FIRST_TRY = 2e-11
-#: A loose `tol` does not loosen certificates beyond this.
+#: The default `tol`. A looser one accepts data that is less convex, but loosens no ray.
 LOOSEST = 1e-9
 #: What must cancel in a certificate, or in a ray, does so to this share of its terms.
 CERTIFICATE = 1e-11
-#: P annihilates a ray when each entry of their product cancels to this share of its terms,
+#: P annihilates a ray when each entry of their product cancels to this share of its terms.
 ANNIHILATED = 1e-10
-#: and a direction is straight when its curvature cancels to this share.
+#: A search takes a direction for straight when its curvature cancels to this share.
 FLAT = 1e-13
-#: A certificate's margin, or a ray's slope, must pass this share of the tolerance.
-MARGIN = 0.1
+#: A certificate's limits must conflict by this share of what they may miss,
+MARGIN = 0.5
+#: and a ray's slope must pass this share of the tolerance.
+DESCENT = 0.1
 
 #: With a unit diagonal, eigenvalues down to minus this are round-off: P is convex.
 CONVEX = 1e-12
@@ -37,6 +52,8 @@ CONVEX = 1e-12
 ENTRY_NOISE = 1e-14
 #: With a unit diagonal, P is treated as singular when an eigenvalue is about this small.
 SINGULAR = 1e-11
+#: Down to this it is still real curvature, such as a light damping.
+FAINT = 1e-14
 #: The proximal term that stands in for the curvature that a singular P lacks.
 PROXIMAL = 1e-7
 #: A violation below this share of the iterates' size is round-off.

@@ -11,16 +11,16 @@ from ..block.kinks import snap_to_centres
 from ..compiler.jit import step
 from ..contract import codes
 from ..contract.layout import Layout
-from ..contract.tolerances import PROXIMAL, VIOLATION, WELL_RESOLVED
+from ..contract.tolerances import HUGE, PROXIMAL, VIOLATION, WELL_RESOLVED
 from ..linalg import copy, fill, inverse_cholesky, largest, transposed_times
 from ..simd import Block, Mask, maximum, minimum, part, pick, put, some, splat, sqrt, where
+from ..verdicts.allowances import resolves_cost
 from ..verdicts.convexity import invert_if_definite, is_convex
 from ..verdicts.verify import (
     evaluate,
     net_size,
     optimal,
     residual,
-    resolves_cost,
     set_objective,
     snap_to_bounds,
     strict_tolerance,
@@ -128,9 +128,11 @@ def _factor_cost(w: Block) -> None:
     w.convex, w.singular, w.linear = 1.0, where(definite, 0.0, 1.0), 0.0
     if some(~definite):
         w.convex = where(definite | is_convex(w, w.J), 1.0, 0.0)
+        if some(w.mended > 0.0):
+            w.singular = where(invert_if_definite(w, w.J), 0.0, 1.0)
         w.linear = where(largest(part(w.P, 0), w.n * w.n) == 0.0, 1.0, 0.0)
         for j in range(w.n):
-            shift[j] = where(definite, 0.0, PROXIMAL / (w.unit[j] * w.unit[j]))
+            shift[j] = where(w.firmness > 0.0, 0.0, PROXIMAL / (w.unit[j] * w.unit[j]))
         inverse_cholesky(w.J, w.P, shift, w.primal, w.rest, w.n)
 
 
@@ -145,7 +147,9 @@ def _set_gain(w: Block) -> None:
             distance = abs(limit) * w.weight[i]
             counts = (distance > 0.0) & (distance < inf)
             near = minimum(where(counts, distance, inf), near)
-            far = maximum(where(counts, distance, 0.0), far)
+            unneeded = (abs(limit) >= HUGE) & (w.lower[i] <= 0.0) & (w.upper[i] >= 0.0)
+            far = maximum(where(counts & ~unneeded, distance, 0.0), far)
+    far = where(near < inf, maximum(near, far), 0.0)
     typical = where(far > 0.0, sqrt(maximum(near, 1e-6 * far) * far), 1.0)
     w.gain = where(
         (w.linear > 0.0) & (slope > 0.0), _LINEAR_REACH * PROXIMAL * typical / slope, 1.0

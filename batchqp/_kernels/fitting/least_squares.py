@@ -13,10 +13,10 @@ from ..compiler.jit import step
 from ..contract import codes
 from ..contract.job import NULL_SHARE
 from ..contract.layout import Layout
-from ..contract.tolerances import CANCELLED, GUESS_ACTIVE, NOISE_SHARE, VIOLATION, ZERO_ROW
-from ..linalg import absolute_dot, add_multiple, copy, dot, fill, largest, times, transposed_times
+from ..contract.tolerances import CANCELLED, GUESS_ACTIVE, VIOLATION
+from ..linalg import add_multiple, copy, dot, fill, largest, times, transposed_times
 from ..simd import Block, Vector, part, places, read_one
-from ..verdicts.verify import snap_to_bounds
+from ..verdicts.verify import feasible, snap_to_bounds
 from .basis import (
     FIELDS,
     adds_rank,
@@ -267,19 +267,5 @@ def _verified(w: Block) -> bool:
         for i in range(w.rows):
             left, terms = left + w.C[i, j] * w.z[i], terms + abs(w.C[i, j] * w.z[i])
         passed &= abs(left) <= allowed / w.unit[j] + tol * terms
-        w.x_size[j] = abs(w.x[j]) + NOISE_SHARE * min(reach * w.unit[j], plain)
-    return passed and plain < inf and _meets_limits(w)
-
-
-@step
-def _meets_limits(w: Block) -> bool:
-    """Feasibility, and that only a limit that is met has a multiplier. NaN fails."""
     _set_values(w)
-    for i in range(w.limits):
-        size = absolute_dot(w.C[i], w.x_size, w.n) if i < w.rows else w.x_size[i - w.rows]
-        allowed = ZERO_ROW if w.weight[i] == 0.0 else w.job.tol * size
-        above, below = w.value[i] - w.upper[i], w.lower[i] - w.value[i]
-        above, below = abs(above) if w.z[i] > 0.0 else above, abs(below) if w.z[i] < 0.0 else below
-        if not (above <= allowed and below <= allowed):
-            return False
-    return True
+    return passed and plain < inf and feasible(w)

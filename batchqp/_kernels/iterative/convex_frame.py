@@ -8,10 +8,10 @@ from math import inf
 from ..block.load import load, load_start
 from ..compiler.jit import step
 from ..contract import codes
-from ..contract.tolerances import GAP_FACTOR, LOOSEST, NEGLIGIBLE, ROUND_OFF, SINGULAR
-from ..linalg import copy, factor, fill
+from ..contract.tolerances import GAP_FACTOR, HUGE, LOOSEST, NEGLIGIBLE, ROUND_OFF, SINGULAR
+from ..linalg import copy, fill
 from ..simd import Block, Lanes, Mask, maximum, minimum, part, some, splat, sqrt, where
-from ..verdicts.convexity import is_convex
+from ..verdicts.convexity import is_convex, is_definite
 from ..verdicts.diagnose import diagnose
 from ..verdicts.verify import evaluate, optimal, residual, set_objective, snap_to_bounds
 from . import normal, purify
@@ -37,12 +37,12 @@ _LARGE, _TIGHTEST, _RUNAWAY = 1e4, 1e-13, 1e12
 
 @step(inline=False)
 def classify(w: Block) -> None:
-    for j in range(w.n):
-        w.shift[j] = -SINGULAR * abs(w.P[j, j])
-    definite = factor(w.N, w.inverse, w.P, w.shift, w.pull, w.n) == w.n
-    w.definite, w.convex = where(definite, 1.0, 0.0), 1.0
+    definite = convex = is_definite(w, w.N, w.inverse, SINGULAR)
     if some(~definite):
-        w.convex = where(definite | is_convex(w, w.N), 1.0, 0.0)
+        convex = definite | is_convex(w, w.N)
+        if some(w.mended > 0.0):
+            definite = is_definite(w, w.N, w.inverse, SINGULAR)
+    w.definite, w.convex = where(definite, 1.0, 0.0), where(convex, 1.0, 0.0)
 
 
 @step
@@ -83,15 +83,21 @@ def size_data(w: Block) -> None:
     curved = slope > 0.0
     for j in range(w.n):
         slope, curved = maximum(abs(w.q[j]) * w.unit[j], slope), curved | (w.P[j, j] > 0.0)
+    nearest = splat(w, inf)
     for i in range(w.live):
-        for room in (w.upper[i] * w.weight[i], -w.lower[i] * w.weight[i]):
+        for limit in (w.upper[i], -w.lower[i]):
+            room = limit * w.weight[i]
             counts = (room != 0.0) & (abs(room) < inf)
             if some(counts):
-                missed = maximum(-room, missed)
+                missed, nearest = (
+                    maximum(-room, missed),
+                    minimum(where(counts, abs(room), inf), nearest),
+                )
+                counts &= limit < HUGE
                 roots += where(counts, sqrt(sqrt(abs(room))), 0.0)
                 counted += where(counts, 1.0, 0.0)
     mean = roots / counted  # of fourth roots, so that a few distant limits count for little
-    typical = where(counted > 0.0, mean * mean * mean * mean, inf)
+    typical = where(counted > 0.0, mean * mean * mean * mean, nearest)
     typical = where(curved & (slope > 0.0), minimum(typical, slope), typical)
     reach = maximum(where(typical < inf, typical, 0.0), missed)
     w.data_reach = where(reach > 0.0, reach, 1.0)

@@ -10,7 +10,7 @@ from ..contract.layout import Layout
 from ..simd import Block
 from ..verdicts.convexity import is_convex
 from . import phases, saddles
-from .phases import minimise, start
+from .phases import finds_ray_despite_mending, minimise, start
 from .saddles import leave_saddle
 from .scaled_copy import scale_matrices
 
@@ -22,12 +22,10 @@ def solve(w: Block, new_cost: bool, new_rows: bool) -> None:
     if new_cost | new_rows:
         w.convex = is_convex(w, w.F)
         scale_matrices(w)
-    if not start(w):
+    if not start(w) or (w.mended > 0.0 and finds_ray_despite_mending(w)):
         return
     while minimise(w):
         if w.convex:
             w.status = codes.SOLVED
         if w.convex or not leave_saddle(w):
             return
-        for j in range(w.n):
-            w.point[j] = w.x[j] / w.scale[j]

@@ -15,6 +15,7 @@ from ..simd import Block, Matrix, Vector, part, sqrt
 SCRATCH = dict(
     held=int,
     free=int,
+    straight=(),  # curvature below this share of its terms counts as none
     Q=("n", "n"),
     L=("n", "n"),
     F=("n", "n"),
@@ -115,7 +116,9 @@ def hold(w: Block, i: int, side: float, least: float) -> bool:
 @step(inline=False)
 def release(w: Block, k: int) -> None:
     """Member k leaves, and the direction that it opens becomes a pseudo-constraint."""
-    w.side[member_at(w, k)] = 0.0
+    i = member_at(w, k)
+    add_row(w, w.cost, i, -w.base[i] / w.shrink[i])
+    w.side[i] = w.base[i] = 0.0
     w.held -= 1
     for j in range(k, w.held):
         copy(w.L[j], w.L[j + 1], j + 2)
@@ -185,7 +188,7 @@ def curve_along(w: Block) -> float:
         curve += w.direction[j] * dot(w.H[j], w.direction, w.n)
         terms += w.spare[j] * absolute_dot(w.H[j], w.spare, w.n)
     # The direction's own noise may be all that touches the curved variables.
-    noise = FLAT * (terms + 1e3 * FLAT * w.curvature * dot(w.spare, w.spare, w.n))
+    noise = w.straight * terms + 1e3 * FLAT * FLAT * w.curvature * dot(w.spare, w.spare, w.n)
     return curve if abs(curve) > noise else 0.0
 
 
@@ -201,6 +204,13 @@ def find_multipliers(w: Block, gradient: Vector, rounds: int) -> None:
             w.parts[k] = dot(w.Q[w.n - 1 - k], w.spare, w.n)
         _solve_lower_transposed(w.parts, w.L, w.held)
         add_multiple(w.multiplier, -1.0, w.parts, w.held)
+
+
+@step
+def whole_multiplier(w: Block, k: int) -> float:
+    """Member k's, with the part that the cost of Phase II holds."""
+    i = member_at(w, k)
+    return w.multiplier[k] + (w.base[i] / w.shrink[i] if w.target < 0 else 0.0)
 
 
 @step

@@ -5,19 +5,22 @@ from math import inf
 from ..block.load import load_start
 from ..compiler.jit import step
 from ..contract import codes
-from ..contract.tolerances import CERTIFICATE, ROUND_OFF
+from ..contract.tolerances import CERTIFICATE, MARGIN, ROUND_OFF
 from ..linalg import add_multiple, fill, largest
-from ..simd import Block, maximum, minimum
+from ..simd import Block, maximum, sqrt
+from ..verdicts.allowances import is_crossed
 from ..verdicts.verify import (
     evaluate,
     feasible,
     optimal,
+    optimal_by_all_terms,
     proves_infeasible,
     set_objective,
     snap_to_bounds,
 )
 from . import null_space, scaled_copy, steps
-from .null_space import find_multipliers, hold, member_at, newton_direction
+from .null_space import find_multipliers, hold, member_at, newton_direction, whole_multiplier
+from .recentre import recentre, set_compensated_objective
 from .saddles import report_ray
 from .steps import (
     ENDLESS,
@@ -26,6 +29,7 @@ from .steps import (
     STOPPED,
     allowance,
     descend,
+    follows_bland,
     free_curved_directions,
     measure,
     release_unmet,
@@ -46,6 +50,11 @@ _ATTEMPTS = (
     (1e-12, 1e-12, 0.0),
     (1e-16, 1e-16, 0.0),
 )
+#: Refinement has settled when a round changes the answer by the first share. From half of its
+#: rounds on, the second will do.
+_ROUNDS, _SETTLED, _NEARLY_SETTLED = 10, 1e-9, 1e-5
+#: With a pivot this far below the largest curvature, small residuals say little about x.
+_WEAK_PIVOT = 1e-8
 
 
 @step
@@ -55,44 +64,92 @@ def start(w: Block) -> bool:
     if w.job.retry and w.convex:  # the start may be where another method went astray
         fill(w.x, 0.0, w.n)
     fill(w.z, 0.0, w.limits)
-    scaled_copy.scale_vectors(w)
     evaluate(w)
     set_objective(w)
     sound = abs(w.objective) < inf
     for i in range(w.limits):
-        apart = w.lower[i] - w.upper[i] > w.job.tol * abs(w.upper[i])
-        sound &= (w.lower[i] < inf) & (w.upper[i] > -inf) & (abs(w.value[i]) < inf) & ~apart
-    for j in range(w.n):
-        w.point[j] = minimum(w.high[w.rows + j], maximum(w.low[w.rows + j], w.point[j]))
+        sound &= (w.lower[i] < inf) & (w.upper[i] > -inf) & (abs(w.value[i]) < inf)
+        sound &= not is_crossed(w, i)
     return sound
 
 
 @step(inline=False)
 def minimise(w: Block) -> bool:
-    """Returns whether `x` and `z` are a verified stationary point. If not, a status may be set."""
+    """From `x`. Returns whether `x` and `z` are verified as stationary, or may set a status."""
+    attempt, w.straight = 0, ROUND_OFF
     for fineness, flatness, cautious in _ATTEMPTS:
         w.fineness, w.flatness, w.cautious = fineness, flatness, cautious > 0.0
-        w.reach = largest(w.point, w.n)
         _hold_equalities(w)
-        outcome = _find_feasible_point(w)
-        if outcome == MENDED:
-            w.target = -1
-            free_curved_directions(w)
-            outcome = descend(w)
-            release_unmet(w)
-        if w.status == codes.INFEASIBLE or (outcome == ENDLESS and _is_unbounded(w)):
-            return False
-        if outcome == STOPPED:
-            fill(w.multiplier, 0.0, w.n)
+        w.may_widen = attempt == 0
+        for _ in range(_ROUNDS):
+            if not _run_phases(w):
+                if w.status == codes.MAX_ITER and (attempt > 0 or follows_bland(w)):
+                    w.cause = codes.STALLED
+                return False
+            passed = conclude(w)
+            if not w.centred:
+                if passed and (attempt > 0 or _is_well_determined(w)):
+                    return True
+            elif _has_settled(w):
+                if passed:
+                    return True
+                break
             _publish(w, 0.0)
-            return False
-        if conclude(w):
-            return True
+            recentre(w)
+            w.may_widen = False
+            restore(w)
+        attempt += 1
     return False
 
 
 @step
+def finds_ray_despite_mending(w: Block) -> bool:
+    """Descend once as if the curvature that made P convex were not there."""
+    w.fineness, w.flatness, w.cautious = _ATTEMPTS[0][0], sqrt(w.mended), True
+    w.straight, w.may_widen = 2.0 * w.mended, False
+    _hold_equalities(w)
+    return not _run_phases(w)
+
+
+@step(inline=False)
+def _run_phases(w: Block) -> bool:
+    """Returns False if they ended with a status."""
+    outcome = _find_feasible_point(w)
+    if outcome == MENDED:
+        w.target = -1
+        free_curved_directions(w)
+        outcome = descend(w)
+        release_unmet(w)
+    if outcome == STOPPED:
+        fill(w.multiplier, 0.0, w.n)
+        _publish(w, 0.0)
+        return False
+    return not (w.status == codes.INFEASIBLE or (outcome == ENDLESS and _is_unbounded(w)))
+
+
+@step
+def _is_well_determined(w: Block) -> bool:
+    """Whether refinement could not visibly change an answer that has passed."""
+    for k in range(w.free):
+        if w.F[k, k] * w.F[k, k] < _WEAK_PIVOT * w.curvature:
+            return False
+    for j in range(w.n):
+        if ROUND_OFF * w.slope_size > w.job.tol * w.scale[j]:
+            return False
+    return True
+
+
+@step
+def _has_settled(w: Block) -> bool:
+    share = _SETTLED if 2 * w.centred < _ROUNDS else _NEARLY_SETTLED
+    force = maximum(w.all_terms, w.curvature * w.extent)
+    return w.reach <= share * w.extent and (w.slope_size <= share * force or force == 0.0)
+
+
+@step(inline=False)
 def _hold_equalities(w: Block) -> None:
+    scaled_copy.scale_vectors(w)
+    w.reach = largest(w.point, w.n)
     null_space.reset(w)
     for i in range(w.live):
         if w.low[i] == w.high[i]:
@@ -104,7 +161,7 @@ def _hold_equalities(w: Block) -> None:
 def _find_feasible_point(w: Block) -> int:
     """Phase I: mend the worst violation while keeping the limits that are met, until none is left.
 
-    A violation that cannot be mended gives a certificate, or else is put down to round-off.
+    A violation that cannot be mended gives a certificate, or else is within the tolerance.
     """
     excused = 0.0
     for _ in range(2 * w.live + 1):
@@ -112,14 +169,15 @@ def _find_feasible_point(w: Block) -> int:
         worst, w.target = maximum(4.0 * allowance(w), excused), -1
         for i in range(w.live):
             miss = maximum(w.level[i] - w.high[i], w.low[i] - w.level[i])
-            if miss > worst and w.side[i] == 0.0:
+            if miss > maximum(worst, w.leeway[i]) and w.side[i] == 0.0:
                 worst, w.target, w.target_side = miss, i, 1.0 if w.level[i] > w.high[i] else -1.0
         if w.target < 0:
             break
+        w.free = 0
         outcome = descend(w)
         if outcome == STOPPED or (outcome == STATIONARY and _is_infeasible(w)):
             return outcome
-        if outcome != MENDED:
+        if outcome != MENDED and not (outcome == STATIONARY and _share_miss(w)):
             i = w.target
             excused = maximum(excused, 2.0 * maximum(w.level[i] - w.high[i], w.low[i] - w.level[i]))
     return MENDED
@@ -136,6 +194,29 @@ def _is_infeasible(w: Block) -> bool:
             w.status = codes.INFEASIBLE
             return True
     return False
+
+
+@step
+def _share_miss(w: Block) -> bool:
+    """Move the rows of a failed certificate to meet, if the target alone may not miss by so much.
+
+    Each gives way by the same share of its allowance, which is in `value_size`.
+    """
+    i = w.target
+    miss, room = maximum(w.level[i] - w.high[i], w.low[i] - w.level[i]), 0.0
+    for k in range(w.rows):
+        room += abs(w.z[k]) * w.value_size[k]
+    if not 10.0 * allowance(w) < miss <= room or (
+        i < w.rows and miss <= MARGIN * w.value_size[i] * w.shrink[i]
+    ):
+        return False
+    for k in range(w.rows):
+        if w.z[k] != 0.0:
+            move = (miss if w.z[k] > 0.0 else -miss) / room * w.value_size[k] * w.shrink[k]
+            w.low[k], w.high[k] = w.low[k] + move, w.high[k] + move
+    w.shared = True
+    restore(w)
+    return True
 
 
 @step
@@ -163,14 +244,17 @@ def conclude(w: Block) -> bool:
     find_multipliers(w, w.slope, 2)
     for noise in (0.0, 10.0 * ROUND_OFF):
         _publish(w, noise)
-        if optimal(w, w.job.tol, True):
+        if w.centred and optimal_by_all_terms(w, w.job.tol, True):
+            set_compensated_objective(w)
+            return True
+        if not w.centred and optimal(w, w.job.tol, True):
             return True
     return False
 
 
 @step(inline=False)
 def _publish(w: Block, noise: float) -> None:
-    _publish_point(w, noise * w.reach)
+    _publish_point(w, noise * (w.reach + w.extent))
     _publish_multipliers(w, noise * maximum(w.slope_size, w.curvature * w.reach))
     snap_to_bounds(w)
     evaluate(w)
@@ -180,7 +264,8 @@ def _publish(w: Block, noise: float) -> None:
 @step
 def _publish_point(w: Block, noise: float) -> None:
     for j in range(w.n):
-        i, x = w.rows + j, w.point[j] * w.scale[j] if abs(w.point[j]) > noise else 0.0
+        i, x = w.rows + j, w.anchor[j] + w.point[j] * w.scale[j]
+        x = x if abs(x) > noise * w.scale[j] else 0.0
         w.x[j] = x if w.side[i] == 0.0 else w.upper[i] if w.side[i] > 0.0 else w.lower[i]
 
 
@@ -188,6 +273,6 @@ def _publish_point(w: Block, noise: float) -> None:
 def _publish_multipliers(w: Block, noise: float) -> None:
     fill(w.z, 0.0, w.limits)
     for k in range(w.held):
-        i, multiplier = member_at(w, k), w.multiplier[k]
+        i, multiplier = member_at(w, k), whole_multiplier(w, k)
         if (w.side[i] * multiplier if w.low[i] < w.high[i] else abs(multiplier)) > noise:
-            w.z[i] = multiplier * w.shrink[i]
+            w.z[i] = w.multiplier[k] * w.shrink[i] + (w.base[i] if w.target < 0 else 0.0)

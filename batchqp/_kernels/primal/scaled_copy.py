@@ -8,16 +8,31 @@ from math import inf
 
 from ..compiler.jit import step
 from ..linalg import absolute_dot, dot, fill, largest
-from ..simd import Block, maximum, part, sqrt
+from ..simd import Block, maximum, minimum, part, sqrt
 
 MATRICES = dict(
     curvature=(),  # H's largest entry
-    scale=("n",),  # x = scale * point
+    scale=("n",),  # of `point`
     H=("n", "n"),
     N=("rows_1", "n"),  # rows of length 1, or 0
     shrink=("limits",),  # a scaled limit over the caller's
 )
-SCRATCH = dict(cost=("n",), point=("n",), low=("limits",), high=("limits",))
+SCRATCH = dict(
+    cost=("n",),
+    point=("n",),
+    low=("limits",),
+    high=("limits",),
+    shared=int,  # whether limits that conflict within the tolerance were moved to meet
+    # What `recentre` sets. Until then they are 0.
+    centred=int,  # how many times it has
+    anchor=("n",),  # x = anchor + scale * point
+    base=("limits",),  # the part of z that `cost` holds
+    leeway=("limits",),  # a violation that is not worth mending
+    extent=(),  # the largest that `point` was before
+    terms=("n",),  # the size of the terms that cancelled in `cost`
+    all_terms=(),  # the largest of those
+    free_terms=(),  # and among the variables that no bound holds
+)
 
 _SWEEPS = 8
 
@@ -65,9 +80,12 @@ def _balance(w: Block) -> None:
 @step
 def scale_vectors(w: Block) -> None:
     """Also takes the starting point from `x`. A row of zeros is left for `diagnose`."""
-    for j in range(w.n):
-        w.cost[j], w.point[j] = w.q[j] * w.scale[j], w.x[j] / w.scale[j]
+    w.centred = w.shared = 0
+    w.extent = w.all_terms = 0.0
     for i in range(w.limits):
-        shrink = w.shrink[i]
-        w.low[i] = w.lower[i] * shrink if shrink > 0.0 else -inf
+        shrink, w.base[i], w.leeway[i] = w.shrink[i], 0.0, 0.0
         w.high[i] = w.upper[i] * shrink if shrink > 0.0 else inf
+        w.low[i] = minimum(w.lower[i] * shrink, w.high[i]) if shrink > 0.0 else -inf
+    for j in range(w.n):
+        w.cost[j], w.anchor[j], i = w.q[j] * w.scale[j], 0.0, w.rows + j
+        w.point[j] = minimum(w.high[i], maximum(w.low[i], w.x[j] / w.scale[j]))

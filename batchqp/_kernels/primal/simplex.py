@@ -5,8 +5,9 @@ from math import inf
 from ..compiler.jit import step
 from ..contract import codes
 from ..contract.layout import Layout
-from ..linalg import add_multiple, fill
-from ..simd import Block
+from ..contract.tolerances import HUGE
+from ..linalg import add_multiple, fill, largest
+from ..simd import Block, maximum
 from . import phases
 from .phases import conclude, minimise, start
 from .scaled_copy import scale_matrices
@@ -31,14 +32,24 @@ def solve(w: Block, new_cost: bool, new_rows: bool) -> None:
 
 @step
 def _slide_to_a_limit(w: Block) -> bool:
-    """Move along the optimal face until one more limit is met. Only whole lines meet none."""
+    """Move along the optimal face until one more limit is met. Whole lines meet none.
+
+    A huge limit stands for none.
+    """
     measure(w)
     for j in range(w.n - w.held):
         for sign in (1.0, -1.0):
             fill(w.direction, 0.0, w.n)
             add_multiple(w.direction, sign, w.Q[j], w.n)
             length, blocking = ratio_test(w, inf)
-            if blocking >= 0:
+            if blocking >= 0 and not _leads_far_out(w, length):
                 advance(w, length, blocking)
                 return True
     return False
+
+
+@step
+def _leads_far_out(w: Block, length: float) -> bool:
+    for j in range(w.n):
+        w.spare[j] = length * w.direction[j] * w.scale[j]
+    return largest(w.spare, w.n) > HUGE * maximum(largest(w.x, w.n), 1.0)

@@ -18,10 +18,12 @@ from .null_space import (
     product,
     release,
     try_to_free,
+    whole_multiplier,
 )
 
 SCRATCH = dict(
     target=int,  # the violated limit that Phase I is mending, or -1 in Phase II
+    may_widen=int,  # whether the next long stall is to be broken by widening the limits
     stalls=int,  # steps since the last that got anywhere
     cautious=int,  # whether to hold a far, nearly parallel limit without going to it
     target_side=(),
@@ -45,6 +47,13 @@ _PARALLEL = 100.0
 _GENTLE = 1e-3
 #: A limit met at a smaller angle than this, this many times further out than `point`, is suspect.
 _GRAZING, _FAR = 1e-5, 1e3
+#: Ties are broken by moving limits about this share of the problem's size.
+_WIDENING = 1e-7
+#: Compensated sums are trusted to `fineness` times this share of their terms.
+_COMPENSATED = 1e-11
+#: A slope that may be round-off in the data is followed for this many times the size of x, and
+#: in this many rounds of refinement.
+_NEAR, _EAGER_ROUNDS = 30.0, 3
 
 
 @step(inline=False)
@@ -56,6 +65,8 @@ def descend(w: Block) -> int:
     settled, w.stalls = False, 0
     while True:
         measure(w)
+        if w.may_widen and follows_bland(w):
+            _widen_limits(w)
         curved = True
         if settled or not w.free:
             steepness = _find_slope(w)
@@ -97,7 +108,7 @@ def measure(w: Block) -> None:
         w.slope_size = 1.0
         return
     copy(w.slope, w.cost, w.n)
-    w.slope_size = largest(w.cost, w.n)
+    w.slope_size = maximum(largest(w.cost, w.n), _COMPENSATED * w.all_terms)
     for j in range(w.n):
         w.spare[j] = abs(w.point[j])
     for j in range(w.n if w.curvature > 0.0 else 0):
@@ -141,9 +152,15 @@ def _open_direction(w: Block) -> bool:
 @step
 def _is_worth_following(w: Block) -> bool:
     """A barely sloping valley can lead so far that more is lost to round-off than was gained."""
-    slope = dot(w.direction, w.slope, w.n)
-    size = largest(w.cost, w.n) if w.target < 0 else 1.0
-    return slope < -w.flatness * size * largest(w.direction, w.n)
+    slope, size = dot(w.direction, w.slope, w.n), largest(w.direction, w.n)
+    if w.target >= 0 or not w.centred:
+        return slope < -w.flatness * size * (largest(w.cost, w.n) if w.target < 0 else 1.0)
+    terms = absolute_dot(w.direction, w.terms, w.n)
+    if slope < -w.flatness * terms - ROUND_OFF * size * w.free_terms:
+        return True
+    length, _ = ratio_test(w, inf)
+    visible = w.centred <= _EAGER_ROUNDS and -slope * maximum(length, w.extent / size) > w.job.tol
+    return length * size <= _NEAR * w.extent and (visible or slope < -ROUND_OFF * terms)
 
 
 @step
@@ -153,22 +170,39 @@ def free_curved_directions(w: Block) -> None:
 
 
 @step
-def _follows_bland(w: Block) -> bool:
+def follows_bland(w: Block) -> bool:
     """Choosing the lowest index, both to add and to release, cannot cycle."""
     return w.stalls > w.n + _PATIENCE
+
+
+@step
+def _widen_limits(w: Block) -> None:
+    """Where far more limits meet than there are variables, Bland's rule takes for ever.
+
+    Each inequality moves out by its own small amount. `recentre` puts them back.
+    """
+    i, size = w.target, largest(w.point, w.n)
+    if i >= 0:
+        size += maximum(w.level[i] - w.high[i], w.low[i] - w.level[i])
+    size, spread = _WIDENING * (size if size > 0.0 else 1.0), 1.0
+    for i in range(w.live):
+        spread += 0.618034 if spread < 1.381966 else -0.381966  # evenly over 1 to 2
+        if w.side[i] == 0.0 and w.low[i] < w.high[i]:
+            w.low[i], w.high[i] = w.low[i] - spread * size, w.high[i] + spread * size
+    w.may_widen = w.stalls = 0
 
 
 @step(inline=False)
 def _release_worst(w: Block, least: float) -> bool:
     """Release the member whose multiplier has the wrong sign by most, if by more than `least`."""
-    if least > 0.0 and _follows_bland(w):
+    if least > 0.0 and follows_bland(w):
         return False
     find_multipliers(w, w.slope, 1)
     noise, best, leaving = maximum(least, _slope_noise(w)), -inf, -1
     for k in range(w.held):
         i = member_at(w, k)
-        wrong = -w.side[i] * w.multiplier[k]
-        score = -w.member[k] if _follows_bland(w) else wrong
+        wrong = -w.side[i] * whole_multiplier(w, k)
+        score = -w.member[k] if follows_bland(w) else wrong
         if wrong > noise and w.low[i] < w.high[i] and score > best:
             best, leaving = score, k
     if leaving >= 0:
@@ -185,7 +219,8 @@ def _is_far_and_grazing(w: Block, length: float, blocking: int) -> bool:
     if blocking < 0 or w.target >= 0 or not w.cautious:
         return False
     size = largest(w.direction, w.n)
-    return abs(w.rate[blocking]) < _GRAZING * size and length * size > _FAR * largest(w.point, w.n)
+    far = _FAR * (largest(w.point, w.n) + w.extent)
+    return abs(w.rate[blocking]) < _GRAZING * size and length * size > far
 
 
 @step
@@ -238,7 +273,7 @@ def ratio_test(w: Block, longest: float) -> tuple[float, int]:
     for i in range(w.live):
         rate = abs(w.rate[i])
         ratio = maximum(0.0, _room(w, i, parallel, slack)) / rate
-        margin = 1e3 if _follows_bland(w) else 1.0  # even Bland must not pick a tiny pivot
+        margin = 1e3 if follows_bland(w) else 1.0  # even Bland must not pick a tiny pivot
         if ratio <= furthest and (i == w.target or rate > margin * steepest):
             length, blocking, steepest = ratio, i, inf if i == w.target else rate
     return length, blocking

@@ -8,10 +8,10 @@ from ..block.pace import count_iteration
 from ..compiler.jit import step
 from ..contract import codes
 from ..contract.layout import Layout
-from ..contract.tolerances import ROUND_OFF, SINGULAR, WEAK
-from ..linalg import absolute_dot, factor
+from ..contract.tolerances import FAINT, ROUND_OFF, SINGULAR, WEAK
+from ..linalg import absolute_dot
 from ..simd import Block, Mask, maximum, some, splat, where
-from ..verdicts.convexity import is_convex
+from ..verdicts.convexity import is_convex, is_definite
 from ..verdicts.verify import optimal, proves_unbounded, set_objective, strict_tolerance
 from . import steps
 from .steps import (
@@ -86,17 +86,23 @@ def descend(w: Block) -> None:
 
 @step
 def _classify(w: Block) -> None:
-    """P is definite if it stays so with a little taken off its diagonal."""
-    for j in range(w.n):
-        w.shift[j] = -SINGULAR * abs(w.P[j, j])
-    definite = factor(w.V, w.inverse, w.P, w.shift, w.trial, w.n) == w.n
-    convex = definite
+    definite = convex = is_definite(w, w.V, w.inverse, SINGULAR)
     if some(~definite):
-        convex |= is_convex(w, w.V)
+        convex = definite | is_convex(w, w.V)
+        definite = _look_closer(w, definite)
     w.definite, w.convex = where(definite, 1.0, 0.0), where(convex, 1.0, 0.0)
-    w.damping = where(definite, 0.0, SINGULAR)
+    w.damping = where(w.firmness > 0.0, 0.0, SINGULAR)
     for j in range(w.n):
         w.reach[j] = where(definite, _OVERSHOOT * w.unit[j] * w.unit[j], 0.0)
+
+
+@step(inline=False)
+def _look_closer(w: Block, definite: Mask) -> Mask:
+    """Damping would drown faint curvature. Returns the lanes that are definite, once mended."""
+    firmness = w.firmness
+    is_definite(w, w.V, w.inverse, FAINT)
+    w.firmness = where(definite, firmness, w.firmness)
+    return definite | ((w.mended > 0.0) & (w.firmness > SINGULAR))
 
 
 @step

@@ -1,35 +1,85 @@
-"""Whether P is convex, allowing for round-off. Every method decides it here."""
+"""Whether P is convex, allowing for round-off, and how firmly. Every method decides it here."""
+
+from math import sqrt
 
 from ..compiler.jit import step
-from ..contract.tolerances import CONVEX, ENTRY_NOISE, SINGULAR
+from ..contract.tolerances import (
+    ACCUMULATED,
+    CONVEX,
+    ENTRY_NOISE,
+    FAINT,
+    HAIR,
+    LOOSEST,
+    SINGULAR,
+    UNIT_ROUND_OFF,
+)
 from ..linalg import factor, fill, inverse_cholesky, largest
-from ..simd import Block, Mask, Matrix, Vector, maximum, part, splat, where
-
-
-@step
-def round_off_shift(w: Block, shift: Vector) -> None:
-    """The diagonal that makes P definite if its negative eigenvalues are only round-off.
-
-    Round-off is judged with a unit diagonal, so that small variables are not excused. The
-    exception is a variable whose whole row of P is noise.
-    """
-    noise = ENTRY_NOISE * w.n * largest(part(w.P, 0), w.n * w.n)
-    for j in range(w.n):
-        scaled = CONVEX * maximum(w.P[j, j], 0.0)
-        floor = where(noise > 0.0, 2.0 * noise, 1.0)
-        shift[j] = where(largest(w.P[j], w.n) <= noise, floor, scaled)
+from ..simd import Block, Mask, Matrix, Vector, maximum, part, some, splat, where
 
 
 @step(inline=False)
 def is_convex(w: Block, scratch: Matrix) -> Mask:
-    """Overwrites the lower triangle of `scratch`, and the vectors that `verify` sets."""
-    round_off_shift(w, w.x_size)
+    """Overwrites the lower triangle of `scratch`, and the vectors that `verify` sets.
+
+    Where P curves down by no more than its type or `tol` explains, this raises P's diagonal until
+    it is definite and sets `mended`, so that no method follows that curvature.
+    """
+    convex = _is_definite_with(w, scratch, CONVEX)
+    if some(~convex):
+        convex |= _mend(w, scratch, ~convex)
+    return convex
+
+
+@step(inline=False)
+def _is_definite_with(w: Block, scratch: Matrix, share: float) -> Mask:
+    """Round-off is judged with a unit diagonal, so that small variables are not excused.
+
+    The exception is a variable whose whole row of P is noise.
+    """
+    noise = ENTRY_NOISE * w.n * largest(part(w.P, 0), w.n * w.n)
+    floor = where(noise > 0.0, 2.0 * noise, 1.0)
+    for j in range(w.n):
+        w.x_size[j] = where(largest(w.P[j], w.n) <= noise, floor, share * maximum(w.P[j, j], 0.0))
     return factor(scratch, w.gradient_size, w.P, w.x_size, w.pull, w.n) == w.n
 
 
 @step
+def _mend(w: Block, scratch: Matrix, lanes: Mask) -> Mask:
+    """Set `dent` to within a factor of ten, if it is small. Returns the lanes that it mended."""
+    share, allowed = 10.0 * CONVEX, w.job.tol - LOOSEST
+    if w.job.P_coarseness:
+        share = sqrt(w.n) * ACCUMULATED
+        allowed = max(allowed, share + 2.0 * sqrt(w.n) * UNIT_ROUND_OFF * w.job.P_coarseness)
+    top, dent = max(allowed, HAIR), splat(w, 0.0)
+    open_ = lanes & _is_definite_with(w, scratch, top)
+    while some(open_):
+        found = open_ & _is_definite_with(w, scratch, share)
+        dent, open_ = where(found, share, dent), open_ & ~found
+        share = min(10.0 * share, allowed if share < allowed else top)
+    mends = (dent > 0.0) & (dent <= allowed)
+    added = where(mends, 1.5 * dent, 0.0)
+    for j in range(w.n):
+        w.P[j, j] += added * w.P[j, j]
+    w.mended, w.dent = w.mended + added, where(mends, 0.0, dent)
+    return mends
+
+
+@step
+def is_definite(w: Block, V: Matrix, inverse: Vector, margin: float) -> Mask:
+    """Whether P stays definite without a `margin` of its diagonal. Also sets `firmness`."""
+    for j in range(w.n):
+        w.x_size[j] = -margin * abs(w.P[j, j])
+    definite = factor(V, inverse, w.P, w.x_size, w.gradient_size, w.n) == w.n
+    trace = splat(w, 0.0)
+    for j in range(w.n):
+        trace += inverse[j] * w.P[j, j]
+    w.firmness = where(definite, 1.0 / trace, 0.0)
+    return definite
+
+
+@step
 def invert_if_definite(w: Block, J: Matrix) -> Mask:
-    """Set lower triangular J so that J'J inverts P. Returns where P is safely definite."""
+    """Set lower triangular J so that J'J inverts P, and `firmness`. Returns where that is safe."""
     fill(w.x_size, 0.0, w.n)
     definite = inverse_cholesky(J, w.P, w.x_size, w.gradient_size, w.pull, w.n)
     # Pivots can hide a singular P. The trace of its inverse, with a unit diagonal, cannot.
@@ -39,4 +89,5 @@ def invert_if_definite(w: Block, J: Matrix) -> Mask:
         for i in range(j, w.n):
             column += J[i, j] * J[i, j]
         trace += column * w.P[j, j]
+    w.firmness = where(definite & (trace < 1.0 / FAINT), 1.0 / trace, 0.0)
     return definite & (trace < 1.0 / SINGULAR)

@@ -9,6 +9,7 @@ from ..compiler.jit import step
 from ..contract import codes
 from ..contract.tolerances import ZERO_ROW
 from ..simd import Block, Lanes, Vector, some, splat, where
+from .allowances import is_crossed
 
 
 @step(inline=False)
@@ -19,7 +20,7 @@ def diagnose(w: Block) -> None:
     crossed, zero_row, side = splat(w, 0.0), splat(w, -1.0), splat(w, 0.0)
     for i in range(w.limits):
         lower, upper = w.lower[i], w.upper[i]
-        apart = (lower - upper > w.job.tol * abs(upper)) | (lower == inf) | (upper == -inf)
+        apart = is_crossed(w, i) | (lower == inf) | (upper == -inf)
         crossed = where(apart & open_, codes.CROSSED + codes.CAUSE_KINDS * i, crossed)
         unmet = (w.weight[i] == 0.0) & ((upper < -ZERO_ROW) | (lower > ZERO_ROW)) & open_
         if w.is_soft:
@@ -31,7 +32,7 @@ def diagnose(w: Block) -> None:
         # One multiplier cannot stand on both sides of a limit, so crossed ones get no certificate.
         for i in range(w.limits):
             w.z[i] = where(infeasible, where((zero_row == i) & (crossed == 0.0), side, 0.0), w.z[i])
-    w.cause = where(invalid > 0.0, invalid, crossed)
+    w.cause = where(invalid > 0.0, invalid, where(infeasible, crossed, w.cause))
     w.status = where(
         invalid > 0.0, codes.INVALID_INPUT, where(infeasible, codes.INFEASIBLE, w.status)
     )

@@ -1,7 +1,6 @@
 """The checks behind every verdict. They read the problem as given, never a method's factors.
 
-Each residual is compared with the sizes of its own terms, so rescaling a row, a variable or the
-cost changes nothing. Every test is written so that NaN fails it.
+`allowances` says how large each residual may be. Every test is written so that NaN fails it.
 """
 
 from math import inf
@@ -10,19 +9,28 @@ from ..compiler.jit import step
 from ..contract.tolerances import (
     ANNIHILATED,
     CERTIFICATE,
+    DESCENT,
     FIRST_TRY,
     FLAT,
     GAP_FACTOR,
+    HUGE,
     LOOSEST,
     MARGIN,
     NOISE_SHARE,
+    ORDINARY,
     RESOLVED,
     ROUND_OFF,
-    WELL_RESOLVED,
-    ZERO_ROW,
 )
-from ..linalg import absolute_dot, copy, dot, fill, largest, times, transposed_times
-from ..simd import Block, Lanes, Mask, Vector, maximum, minimum, part, some, splat, where
+from ..linalg import absolute_dot, copy, dot, largest, times, transposed_times
+from ..simd import Block, Lanes, Mask, Vector, maximum, minimum, part, some, splat, sqrt, where
+from .allowances import (
+    allow_for_gradient,
+    allow_for_limits,
+    cancelling_share,
+    leans_on_mending,
+    limit_precision,
+    resolves_cost,
+)
 
 
 @step
@@ -53,65 +61,41 @@ def evaluate(w: Block) -> None:
 @step
 def optimal(w: Block, tol: Lanes, wanted: Mask) -> Mask:
     """The wanted lanes whose `x` and `z` meet the KKT conditions. Call `evaluate` first."""
-    # Most answers pass against lower bounds on the sizes, which cost no pass over the matrices.
-    passed = _within_limits(w, w.value, tol)
+    # Most answers pass against lower bounds on what is allowed, which cost no pass over a matrix.
+    size = largest(w.x, w.n)
+    passed = maximum(largest(w.gradient, w.n), size) <= HUGE
+    passed &= _within_limits(w, w.value, tol, ORDINARY * w.job.tol)
+    share = cancelling_share(w, tol, size)
     for j in range(w.n):
-        passed &= abs(residual(w, j)) - tol * net_size(w, j) <= 0.0
+        passed &= abs(residual(w, j)) - tol * abs(w.gradient[j]) - share * abs(w.q[j]) <= 0.0
     if some(wanted & ~passed):
-        passed |= _optimal_by_all_terms(w, tol)
+        passed |= optimal_by_all_terms(w, tol, False)
+    if some(w.mended > 0.0):
+        passed &= ~leans_on_mending(w)
     return wanted & passed
 
 
 @step(inline=False)
-def _optimal_by_all_terms(w: Block, tol: Lanes) -> Mask:
-    _size_values(w, tol)
-    fill(w.gradient_size, 0.0, w.n)
-    for i in range(w.rows):
-        row, force = w.C[i], abs(w.z[i])
-        for j in range(w.n):
-            w.gradient_size[j] += abs(row[j]) * force
-    closed = _resolves_slope(w, w.gradient_size) & resolves_cost(w, RESOLVED)
+def optimal_by_all_terms(w: Block, tol: Lanes, refined: bool) -> Mask:
+    """An answer is `refined` if compensated arithmetic could no longer improve it."""
+    swamped = allow_for_limits(w, tol) & (not refined)
+    blind, cost_terms = allow_for_gradient(w, tol, refined)
+    passed = ~(swamped | blind) & meets_limits(w) & _gap_closed(w, tol, cost_terms)
     for j in range(w.n):
-        w.gradient_size[j] += abs(w.q[j]) + absolute_dot(w.P[j], w.x_size, w.n)
-    _add_gradient_noise(w)
-    closed &= _gap_closed(w, tol)
-    return closed & _stationary(w, tol) & _within_limits(w, w.value_size, tol)
+        passed &= abs(residual(w, j)) - w.gradient_size[j] <= 0.0
+    return passed & resolves_cost(w, ROUND_OFF if refined else RESOLVED)
 
 
 @step(inline=False)
 def feasible(w: Block) -> Mask:
-    """The lanes whose `x` meets the limits. Call `evaluate` first, with `z` zero."""
-    tol = splat(w, w.job.tol)
-    _size_values(w, tol)
-    return _within_limits(w, w.value_size, tol)
+    """The lanes whose `x` meets the limits, and those with a multiplier exactly. Set `value`."""
+    allow_for_limits(w, splat(w, w.job.tol))
+    return meets_limits(w)
 
 
 @step
-def _size_values(w: Block, tol: Lanes) -> None:
-    _size_variables(w)
-    for i in range(w.rows):
-        size = absolute_dot(w.C[i], w.x_size, w.n)
-        w.value_size[i] = where(w.weight[i] == 0.0, ZERO_ROW / tol, size)
-    copy(part(w.value_size, w.rows), w.x_size, w.n)
-
-
-@step
-def _size_variables(w: Block) -> None:
-    """|x| plus an allowance for noise, which is small both in units and as the user wrote x."""
-    plain, in_units = largest(w.x, w.n), splat(w, 0.0)
-    for j in range(w.n):
-        in_units = maximum(w.coupled[j] * abs(w.x[j]) / w.unit[j], in_units)
-    for j in range(w.n):
-        w.x_size[j] = abs(w.x[j]) + NOISE_SHARE * minimum(in_units * w.unit[j], plain)
-
-
-@step
-def _add_gradient_noise(w: Block) -> None:
-    plain, in_units = largest(w.gradient_size, w.n), splat(w, 0.0)
-    for j in range(w.n):
-        in_units = maximum(w.coupled[j] * w.gradient_size[j] * w.unit[j], in_units)
-    for j in range(w.n):
-        w.gradient_size[j] += NOISE_SHARE * minimum(in_units / w.unit[j], plain)
+def meets_limits(w: Block) -> Mask:
+    return _within_limits(w, w.value_size, splat(w, 1.0), inf)
 
 
 @step
@@ -127,73 +111,26 @@ def net_size(w: Block, j: int) -> Lanes:
 
 
 @step
-def _stationary(w: Block, tol: Lanes) -> Mask:
-    passed = splat(w, 0.0) == 0.0
+def _gap_closed(w: Block, tol: Lanes, cost_terms: Lanes) -> Mask:
+    """Large multipliers, or a large x, can make much of small residuals."""
+    gap = size = splat(w, 0.0)
     for j in range(w.n):
-        passed &= abs(residual(w, j)) - tol * w.gradient_size[j] <= 0.0
-    return passed
-
-
-@step
-def _gap_closed(w: Block, tol: Lanes) -> Mask:
-    """Far along a ray of an unbounded problem, huge terms that cancel would excuse any residual.
-
-    So the residual and the duality gap must also be small beside what is left after cancelling.
-    """
-    gap = size = terms = worst = net = splat(w, 0.0)
-    for j in range(w.n):
-        left, x = net_size(w, j), w.x[j]
-        gap, size = gap + residual(w, j) * x, size + left * abs(x)
-        terms += w.gradient_size[j] * abs(x)
-        beyond_noise = abs(residual(w, j)) - 4.0 * ROUND_OFF * w.gradient_size[j]
-        worst = maximum(beyond_noise * w.unit[j], worst)
-        net = maximum((GAP_FACTOR * abs(w.q[j]) + left) * w.unit[j], net)
+        gap, size = gap + residual(w, j) * w.x[j], size + net_size(w, j) * abs(w.x[j])
     gap = abs(gap)
     for i in range(w.rows):
         z, value = w.z[i], w.value[i] - slack(w, i) if w.is_soft else w.value[i]
-        noise = NOISE_SHARE * tol * w.value_size[i]
+        noise = (1.0 if limit_precision(w, i) else NOISE_SHARE) * w.value_size[i]
         miss = abs(value - where(z > 0.0, w.upper[i], w.lower[i])) - noise
         gap += where((z != 0.0) & (miss > 0.0), abs(z) * miss, 0.0)
-    return (gap <= GAP_FACTOR * tol * size + ROUND_OFF * terms) & (worst <= tol * net)
+    return gap <= GAP_FACTOR * tol * size + ROUND_OFF * cost_terms
 
 
 @step
-def _resolves_slope(w: Block, forces: Vector) -> Mask:
-    """Rows opposed to within round-off meet far away, with forces whose round-off hides q."""
-    force = slope = splat(w, 0.0)
-    for j in range(w.n):
-        force = maximum(forces[j] * w.unit[j], force)
-        slope = maximum((abs(w.q[j]) + abs(w.gradient[j])) * w.unit[j], slope)
-    return (RESOLVED * force <= slope) | (largest(w.q, w.n) == 0.0)
-
-
-@step(inline=False)
-def resolves_cost(w: Block, share: float) -> Mask:
-    """Far along a flat direction, round-off hides the cost. It must be a `share` of x'Px's terms.
-
-    A cost that rightly cancels is given the size that q and the limits that are met suggest.
-    """
-    size = slope = terms = linear = quadratic = reach = splat(w, 0.0)
-    for j in range(w.n):
-        size = maximum(abs(w.x[j] * w.P[j, j]) * w.unit[j], size)
-        slope, terms = maximum(abs(w.q[j]) * w.unit[j], slope), terms + abs(w.q[j] * w.x[j])
-        linear, quadratic = linear + w.q[j] * w.x[j], quadratic + (w.gradient[j] - w.q[j]) * w.x[j]
-    for i in range(w.live):
-        for limit in (w.lower[i], w.upper[i]):
-            met = abs(w.value[i] - limit) < 0.5 * abs(limit)
-            reach = maximum(where(met, abs(limit) * w.weight[i], 0.0), reach)
-    cost, drive = abs(linear) + abs(quadratic), maximum(terms / size, reach)
-    straight = (reach == 0.0) | (WELL_RESOLVED * terms <= cost + slope * reach)
-    curved = (size == 0.0) | (slope == 0.0) | (share * size * size <= cost + 1e-3 * drive * drive)
-    return straight & curved
-
-
-@step
-def _within_limits(w: Block, sizes: Vector, tol: Lanes) -> Mask:
+def _within_limits(w: Block, sizes: Vector, tol: Lanes, most: float) -> Mask:
     """Feasibility, and that only a limit that is met has a multiplier, of the right sign."""
     passed = splat(w, 0.0) == 0.0
     for i in range(w.live):
-        value, z, allowed = w.value[i], w.z[i], tol * abs(sizes[i])
+        value, z, allowed = w.value[i], w.z[i], minimum(tol * abs(sizes[i]), most)
         if w.is_soft:
             bought = slack(w, i)
             value, allowed = value - bought, allowed + ROUND_OFF * (_stretch(w, i) + abs(bought))
@@ -239,12 +176,12 @@ def set_objective(w: Block) -> None:
 def proves_infeasible(w: Block, z: Vector) -> Mask:
     """The lanes where z is a Farkas certificate: C'z + z_box = 0, yet its limits sum below zero.
 
-    The sum must be negative by more than round-off in the rows at `x`, which can be any point
-    of the problem's own size.
+    The sum must be negative by a margin of what the rows may miss at `x`, which can be any point of
+    the problem's own size.
     """
-    total, size = w.x_size, w.gradient_size
-    bound = terms = splat(w, 0.0)
-    passed = bound == 0.0
+    allow_for_limits(w, splat(w, w.job.tol))
+    total, size, bound = w.x_size, w.gradient_size, splat(w, 0.0)
+    passed, most = bound == 0.0, ORDINARY * w.job.tol
     for j in range(w.n):
         total[j], size[j] = z[w.rows + j], abs(z[w.rows + j])
     for i in range(w.rows):
@@ -253,13 +190,17 @@ def proves_infeasible(w: Block, z: Vector) -> Mask:
             size[j] += abs(w.C[i, j] * z[i])
     for j in range(w.n):
         passed &= abs(total[j]) - CERTIFICATE * size[j] <= 0.0
-        terms += size[j] * abs(w.x[j])
+        bound += abs(total[j] * w.x[j])
     for i in range(w.limits):
-        term = z[i] * where(z[i] > 0.0, w.upper[i], where(z[i] < 0.0, w.lower[i], 0.0))
-        bound, terms = bound + term, terms + abs(term)
+        limit = where(z[i] > 0.0, w.upper[i], where(z[i] < 0.0, w.lower[i], 0.0))
+        margin = ROUND_OFF * abs(limit)
+        if i < w.rows:  # bounds hold exactly
+            least = minimum(w.job.tol * abs(limit), most) + 4.0 * limit_precision(w, i) * abs(limit)
+            margin += MARGIN * maximum(w.value_size[i], least)
+        bound += z[i] * limit + abs(z[i]) * margin
         if w.is_soft:
             passed &= (z[i] == 0.0) | (w.soft[i] == inf)
-    return passed & (bound + MARGIN * minimum(w.job.tol, LOOSEST) * terms < 0.0)
+    return passed & (bound < 0.0)
 
 
 @step(inline=False)
@@ -285,8 +226,10 @@ def proves_unbounded(w: Block, ray: Vector, convex: Mask) -> Mask:
         flat &= abs(bend[j]) <= ANNIHILATED * terms
         curve_terms, cross_terms = curve_terms + terms * size[j], cross_terms + terms * abs(w.x[j])
     curve, slope = dot(bend, ray, w.n), dot(w.q, ray, w.n)
-    margin, slope_terms = MARGIN * minimum(w.job.tol, LOOSEST), absolute_dot(w.q, size, w.n)
-    linear = flat & (curve <= FLAT * curve_terms) & (slope < -margin * slope_terms)
+    margin, slope_terms = DESCENT * minimum(w.job.tol, LOOSEST), absolute_dot(w.q, size, w.n)
+    # A mended P is known only so well. A q in its range may lean on the ray by the root of that.
+    flat = (flat | (w.mended > 0.0)) & (curve <= (ROUND_OFF + 2.0 * w.mended) * curve_terms)
+    linear = flat & (slope < -(margin + sqrt(w.mended)) * slope_terms)
     # An indefinite P can be straight along a ray without annihilating it, as x1 * x2 is.
     tilted = slope + dot(bend, w.x, w.n) < -margin * (slope_terms + cross_terms)
     straight = ~convex & (curve <= ROUND_OFF * curve_terms) & tilted

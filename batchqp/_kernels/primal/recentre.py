@@ -1,0 +1,81 @@
+"""Iterative refinement for the primal method (after Gleixner, Steffy and Wolter, 2016). Width 1.
+
+The origin moves to the answer so far, and its multipliers move into the cost. Both are done in
+compensated arithmetic on the problem as given. What is left has the same matrices and no huge
+terms that cancel, so the same iteration can find what their round-off had hidden.
+"""
+
+from math import inf
+
+from ..compiler.jit import step
+from ..contract.tolerances import HUGE, MARGIN, UNIT_ROUND_OFF
+from ..linalg import absolute_dot, copy, fill
+from ..simd import Block, maximum, minimum
+from ..simd.compensated import add_product, compensated_dot
+from ..verdicts.allowances import allow_for_limits
+
+#: A limit that misses by less than this share of its allowance is left as it is.
+_CONTENT = 1.2 * MARGIN
+
+
+@step(inline=False)
+def recentre(w: Block) -> None:
+    """Around `x` and `z`, which must belong to the working set."""
+    allow_for_limits(w, w.job.tol)
+    copy(w.anchor, w.x, w.n)
+    copy(w.base, w.z, w.limits)
+    if not w.centred:
+        w.extent = w.reach
+    fill(w.point, 0.0, w.n)
+    w.centred, w.reach = w.centred + 1, 0.0
+    _move_cost(w)
+    _move_limits(w)
+
+
+@step
+def _move_cost(w: Block) -> None:
+    head, tail = w.cost, w.spare
+    w.all_terms = w.free_terms = 0.0
+    for j in range(w.n):
+        first, second = compensated_dot(w.P[j], w.x, w.n, w.q[j])
+        head[j], tail[j] = add_product(first, second, 1.0, w.z[w.rows + j])
+        w.terms[j] = (abs(w.q[j]) + absolute_dot(w.P[j], w.x_size, w.n)) * w.scale[j]
+        w.all_terms = maximum(w.terms[j], w.all_terms)
+        w.free_terms = maximum(0.0 if w.z[w.rows + j] else w.terms[j], w.free_terms)
+    for i in range(w.rows):
+        for j in range(w.n if w.z[i] else 0):
+            if w.C[i, j] != 0.0:
+                head[j], tail[j] = add_product(head[j], tail[j], w.C[i, j], w.z[i])
+    for j in range(w.n):
+        w.cost[j] = (head[j] + tail[j]) * w.scale[j]
+
+
+@step
+def _move_limits(w: Block) -> None:
+    """A member's miss stays if it is pure round-off, lest it be magnified, or if it was shared."""
+    unseen = w.job.tol * maximum(abs(w.objective), 1.0)
+    for j in range(w.n):
+        w.spare[j] = 0.0 if w.side[w.rows + j] else minimum(abs(w.x[j]), HUGE)
+    for i in range(w.limits):
+        shrink, head, tail, kept = w.shrink[i], w.x[max(i - w.rows, 0)], 0.0, 0.0
+        if i < w.rows:
+            head, tail = compensated_dot(w.C[i], w.x, w.n, 0.0)
+            kept = 2.0 * UNIT_ROUND_OFF * absolute_dot(w.C[i], w.spare, w.n)
+            kept = minimum(unseen / abs(w.z[i]), kept)
+        content = _CONTENT * w.value_size[i]
+        high = w.upper[i] - head - tail
+        low = minimum(w.lower[i] - head - tail, high)
+        miss = high if w.side[i] > 0.0 else low
+        if w.side[i] and abs(miss) <= (content if w.shared else kept):
+            low, high = low - miss, high - miss
+        w.low[i], w.high[i] = (low * shrink, high * shrink) if shrink > 0.0 else (-inf, inf)
+        w.leeway[i] = content * shrink
+
+
+@step
+def set_compensated_objective(w: Block) -> None:
+    head = tail = 0.0
+    for j in range(w.n):
+        first, second = compensated_dot(w.P[j], w.x, w.n, 2.0 * w.q[j])
+        head, tail = add_product(head, tail + second * w.x[j], first, w.x[j])
+    w.objective = 0.5 * (head + tail)

@@ -1,0 +1,182 @@
+"""How large a residual may be, and when a small one shows nothing.
+
+`tol` applies to what is left of a sum. Terms that cancel earn their round-off and no more. Where
+that round-off is visible beside the ordinary numbers, the residual is *swamped*: only a method that
+has refined its answer in compensated arithmetic may still claim it.
+"""
+
+from math import inf
+
+from ..compiler.jit import step
+from ..contract.tolerances import (
+    GAP_FACTOR,
+    HUGE,
+    NEGLIGIBLE,
+    NOISE_SHARE,
+    ORDINARY,
+    RESOLVED,
+    ROUND_OFF,
+    SINGULAR,
+    UNIT_ROUND_OFF,
+    VISIBLE,
+    WELL_RESOLVED,
+    ZERO_ROW,
+)
+from ..linalg import absolute_dot, fill, largest
+from ..simd import Block, Lanes, Mask, maximum, minimum, part, some, splat, where
+
+
+@step
+def limit_precision(w: Block, i: int) -> float:
+    """The round-off of the types that limit i came in, or 0 for float64."""
+    job = w.job
+    rest = job.G_coarseness if i < job.p + job.m else job.bound_coarseness
+    return UNIT_ROUND_OFF * (job.A_coarseness if i < job.p else rest)
+
+
+@step
+def _round_off(w: Block) -> float:
+    """A `tol` that float64 cannot reach is not reported as met."""
+    return min(ROUND_OFF, w.job.tol)
+
+
+@step
+def is_crossed(w: Block, i: int) -> Mask:
+    share = w.job.tol + 2.0 * limit_precision(w, i)
+    return w.lower[i] - w.upper[i] > share * abs(w.upper[i])
+
+
+@step
+def cancelling_share(w: Block, tol: Lanes, size: Lanes) -> Lanes:
+    """The share of Px and q that may be left of them, since curvature keeps x near the answer."""
+    return minimum(GAP_FACTOR * w.job.tol * w.firmness, tol) * ORDINARY / maximum(size, ORDINARY)
+
+
+@step(inline=False)
+def allow_for_limits(w: Block, tol: Lanes) -> Mask:
+    """Set `x_size`, and `value_size` to the miss that each limit may have at `x`.
+
+    Returns the lanes where a row is swamped, if `value` is set.
+    """
+    leeway, plain, in_units = part(w.value_size, w.rows), largest(w.x, w.n), splat(w, 0.0)
+    for j in range(w.n):
+        in_units = maximum(w.coupled[j] * abs(w.x[j]) / w.unit[j], in_units)
+    for j in range(w.n):
+        # Noise must be small both in units and as the user wrote x.
+        noise = NOISE_SHARE * minimum(in_units * w.unit[j], minimum(plain, HUGE))
+        w.x_size[j] = size = abs(w.x[j]) + noise
+        leeway[j] = tol * minimum(size, ORDINARY) + _round_off(w) * size
+    swamped, ordinary = plain < 0.0, minimum(ORDINARY * w.job.tol, VISIBLE)
+    for i in range(w.rows):
+        w.value_size[i] = where(w.weight[i] == 0.0, ZERO_ROW, absolute_dot(w.C[i], leeway, w.n))
+        if some(w.value_size[i] > ordinary):
+            swamped |= _allow_for_large_row(w, i, plain > HUGE)
+    job = w.job
+    for i in range(w.limits if job.A_coarseness | job.G_coarseness | job.bound_coarseness else 0):
+        size = absolute_dot(w.C[i], w.x_size, w.n) if i < w.rows else w.x_size[i - w.rows]
+        # A method that asks for more than `tol` can still improve its answer.
+        w.value_size[i] += where(tol < job.tol, 0.0, 4.0 * limit_precision(w, i) * size)
+    return swamped
+
+
+@step
+def _allow_for_large_row(w: Block, i: int, far: Mask) -> Mask:
+    """A variable on a bound cannot give way, so its large coefficient excuses nothing."""
+    terms = free = splat(w, 0.0)
+    for j in range(w.n):
+        x, k, entry = w.x[j], w.rows + j, abs(w.C[i, j])
+        terms += entry * abs(x)
+        free += entry * where((x == w.lower[k]) | (x == w.upper[k]), 0.0, w.value_size[k])
+    most = maximum(free, ORDINARY * w.job.tol) + ROUND_OFF * terms
+    w.value_size[i] = allowed = minimum(most, w.value_size[i])
+    value = w.value[i]
+    limit = where(w.upper[i] - value < value - w.lower[i], w.upper[i], w.lower[i])
+    return (abs(value - limit) <= allowed) & ((limit != 0.0) | far) & _swamps(terms, abs(limit))
+
+
+@step
+def _swamps(terms: Lanes, left: Lanes) -> Mask:
+    return ROUND_OFF * terms > VISIBLE * maximum(left, 1.0)
+
+
+@step
+def allow_for_gradient(w: Block, tol: Lanes, refined: bool) -> tuple[Mask, Lanes]:
+    """Set `gradient_size` to the residual that each variable may have. `x_size` must be set.
+
+    Returns the lanes that are too swamped for this answer, and the size of the cost's terms.
+    """
+    allowed = w.gradient_size
+    fill(allowed, 0.0, w.n)
+    for i in range(w.rows):
+        row, force = w.C[i], abs(w.z[i])
+        for j in range(w.n):
+            allowed[j] += abs(row[j]) * force
+    least = splat(w, inf)
+    for j in range(w.n):
+        least = minimum(where(w.q[j] != 0.0, abs(w.q[j]) * w.unit[j], inf), least)
+    share, firm = cancelling_share(w, tol, largest(w.x, w.n)), VISIBLE * w.firmness > ROUND_OFF
+    faint, swamped = (w.firmness > 0.0) & (w.firmness < SINGULAR), firm & False
+    plain = in_units = free = hidden = slope = cost_terms = splat(w, 0.0)
+    for j in range(w.n):
+        q, held, forces, unit = abs(w.q[j]), abs(w.z[w.rows + j]), allowed[j], w.unit[j]
+        curved = absolute_dot(w.P[j], w.x_size, w.n)
+        terms, net = q + curved + forces, abs(w.gradient[j]) + held
+        own = tol * net + share * (q + curved) + minimum(tol * forces, VISIBLE * least / unit)
+        rounding = _round_off(w) * terms
+        if refined:  # what is left lies along a flat valley, and is the data's own round-off
+            own += minimum(tol * terms, VISIBLE + 2.0 * ROUND_OFF * terms)
+        allowed[j], noise = own + rounding, NOISE_SHARE * own + rounding
+        plain, in_units = maximum(noise, plain), maximum(w.coupled[j] * noise * unit, in_units)
+        free = maximum(where(held > 0.0, 0.0, terms * unit), free)
+        # Firm curvature answers for the round-off in Px + q.
+        doubtful = forces + where(firm | refined, 0.0, curved)
+        left = where(q * forces > 0.0, minimum(q, forces), q + forces)
+        left = where(held > 0.0, held, where(faint & (forces == 0.0), 0.0, left))
+        swamped |= ((left > 0.0) | faint) & _swamps(doubtful, left)
+        hidden = maximum((doubtful - held) * unit, hidden)
+        slope = maximum((q + abs(w.gradient[j])) * unit, slope)
+        cost_terms += terms * abs(w.x[j])
+    # The noise of one huge cost must not hide the others.
+    most = VISIBLE * minimum(least, free)
+    for j in range(w.n):
+        noise = minimum(in_units / w.unit[j], plain)
+        allowed[j] += minimum(noise, maximum(most / w.unit[j], NEGLIGIBLE))
+    # Far along a ray, or where opposed rows meet, round-off hides the whole slope.
+    blind = (RESOLVED * hidden > slope) & (least < inf)
+    return blind | (swamped & (not refined)), cost_terms
+
+
+@step(inline=False)
+def resolves_cost(w: Block, share: float) -> Mask:
+    """Far along a flat direction, round-off hides the cost. It must be a `share` of x'Px's terms.
+
+    A cost that rightly cancels is given the size that q and the limits that are met suggest. A huge
+    limit that would allow x = 0 suggests none, and only the cost can call x out to it.
+    """
+    size = slope = terms = linear = quadratic = reach = far = splat(w, 0.0)
+    for j in range(w.n):
+        x, unit = w.x[j], w.unit[j]
+        size, slope = maximum(abs(x * w.P[j, j]) * unit, size), maximum(abs(w.q[j]) * unit, slope)
+        terms, far = terms + abs(w.q[j] * x), maximum(where(abs(x) > HUGE, abs(x) / unit, 0.0), far)
+        linear, quadratic = linear + w.q[j] * x, quadratic + (w.gradient[j] - w.q[j]) * x
+    for i in range(w.live):
+        for room in (-w.lower[i], w.upper[i]):
+            met = abs(abs(w.value[i]) - abs(room)) < 0.5 * abs(room)
+            counts = (room < 0.0) | (met & ((room < HUGE) | (far == 0.0)))
+            reach = maximum(where(counts, abs(room) * w.weight[i], 0.0), reach)
+    cost, drive = abs(linear) + abs(quadratic), maximum(terms / size, reach)
+    straight = (reach + far == 0.0) | (WELL_RESOLVED * terms <= cost + slope * reach)
+    curved = (size == 0.0) | (slope == 0.0) | (share * size * size <= cost + 1e-3 * drive * drive)
+    called_for = (share * far <= 1e-6 * reach) | (share * size * far < cost) | (terms > 0.0)
+    return straight & curved & called_for
+
+
+@step(inline=False)
+def leans_on_mending(w: Block) -> Mask:
+    """The lanes where a real slope is stopped only by the curvature that made P convex."""
+    added = linear = terms = splat(w, 0.0)
+    for j in range(w.n):
+        x = w.x[j]
+        added += w.mended * w.P[j, j] * x * x
+        linear, terms = linear + w.q[j] * x, terms + abs(w.q[j] * x)
+    return (added > -0.1 * linear) & (-linear > 10.0 * w.mended * terms)

@@ -1,0 +1,64 @@
+"""What `explain` adds to a status: a huge number in the way, or a verdict that is near the edge."""
+
+from math import inf
+
+from ..compiler.jit import step
+from ..contract import codes
+from ..contract.tolerances import HAIR, HUGE, ORDINARY
+from ..linalg import largest
+from ..simd import Block, Lanes, maximum, some, splat, where
+
+
+@step(inline=False)
+def add_remarks(w: Block) -> None:
+    """Give a cause to the lanes that have none. It holds a `size` as its number of digits."""
+    kind, size, place = splat(w, codes.NEARLY_CONVEX), 0.99 / w.dent, splat(w, 0.0)
+    fits = (w.dent > 0.0) & (w.status != codes.MAX_ITER)
+    infeasible = w.status == codes.INFEASIBLE
+    if some(infeasible):
+        hair = _hair(w)
+        kind, size = (
+            where(infeasible, codes.NEARLY_FEASIBLE, kind),
+            where(infeasible, 1 / hair, size),
+        )
+        fits = (fits & ~infeasible) | (infeasible & (hair > 0.0) & (hair < HAIR))
+    undecided = w.status == codes.NUMERICAL_ERROR
+    if some(undecided):
+        most, place = _largest_number(w)
+        huge = undecided & (most >= HUGE)
+        kind, size, place = (
+            where(huge, codes.HUGE, kind),
+            where(huge, most, size),
+            where(huge, place, 0.0),
+        )
+        fits |= huge
+    fits &= w.cause == 0.0
+    if some(fits):
+        power, cause = 10.0, kind + codes.CAUSE_KINDS * codes.DECADES * place
+        for _ in range(codes.DECADES - 1):
+            cause, power = cause + where(size >= power, codes.CAUSE_KINDS, 0.0), 10.0 * power
+        w.cause = where(fits, cause, w.cause)
+
+
+@step
+def _hair(w: Block) -> Lanes:
+    """By what share of the sizes that `tol` applies to the certificate's limits conflict."""
+    bound = terms = splat(w, 0.0)
+    for i in range(w.live):
+        z = w.z[i]
+        term = z * where(z > 0.0, w.upper[i], where(z < 0.0, w.lower[i], 0.0))
+        bound, terms = bound + term, terms + abs(term)
+    return -bound * maximum(largest(w.x, w.n), ORDINARY) / (ORDINARY * terms)
+
+
+@step
+def _largest_number(w: Block) -> tuple[Lanes, Lanes]:
+    """Its size, and its place: `array + ARRAYS * index`."""
+    most = place = splat(w, 0.0)
+    for i in range(w.limits):
+        lower, upper, j = abs(w.lower[i]), abs(w.upper[i]), max(i - w.rows, 0)
+        limit = maximum(where(lower < inf, lower, 0.0), where(upper < inf, upper, 0.0))
+        row = largest(w.C[i] if i < w.rows else w.P[j], w.n)
+        for array, size in enumerate((limit, row, abs(w.q[j]) * (1.0 if i >= w.rows else 0.0))):
+            most, place = maximum(size, most), where(size > most, array + codes.ARRAYS * i, place)
+    return most, place
