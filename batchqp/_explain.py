@@ -66,8 +66,8 @@ def _remark(one: Any, kind: int, index: int) -> str:
     if kind == codes.HUGE:
         return (
             f" {_array(one, *divmod(place, codes.ARRAYS))} has a size of 1e{decade} or more, and"
-            " its round-off can hide the ordinary numbers. Write inf for no limit, and a constraint in"
-            " place of a huge cost or weight."
+            " its round-off can hide the ordinary numbers. Write inf for no limit, and a"
+            " constraint in place of a huge cost or weight."
         )
     if kind == codes.NEARLY_FEASIBLE and one.status == Status.INFEASIBLE:
         return (

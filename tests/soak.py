@@ -7,9 +7,9 @@ import argparse
 import sys
 from collections import Counter
 
-import numpy as np
 import exact_families
 import families
+import numpy as np
 from families import Rescaling, judge
 
 import batchqp

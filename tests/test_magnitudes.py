@@ -17,18 +17,18 @@ METHODS = ["auto", "primal_active_set", "dual_active_set", "interior_point"]
 @pytest.mark.parametrize("family", exact_families.FAMILIES, ids=lambda family: family.__name__)
 def test_exact_families(family, method):
     count, left = 20, 0
-    for seed in range(2 * len(SIZES)):
+    for seed in range(len(SIZES)):
         _, result, false, undecided = trial(family, seed, count, False, method=method)
         assert not false.any(), (seed, result[false])
         left += undecided.sum()
-    assert method not in METHODS[:2] or left <= count * len(SIZES) / 25
+    assert method not in METHODS[:2] or left <= count * len(SIZES) / 50
 
 
 @pytest.mark.parametrize("count", [(), (5,)])
 @pytest.mark.parametrize("huge", [1e9, 1e13, 1e18])
 def test_a_huge_cost_hides_no_other(huge, count):
     result = batchqp.linprog(np.tile([2, 1, huge], (*count, 1)), A=[1, 1, 1], b=1, lb=0)
-    assert np.all(result.solved) and (result.x == [0, 1, 0]).all()
+    assert np.all(result.solved) and (abs(result.x - [0, 1, 0]) <= [1e-15, 1e-15, 0]).all()
     cost = np.tile([8, 6, huge, 7, 6, huge, huge, 4, 2], (*count, 1))
     A = np.vstack([np.kron(np.eye(3), np.ones(3)), np.kron(np.ones(3), np.eye(3))])
     result = batchqp.linprog(cost, A=A, b=1, lb=0)

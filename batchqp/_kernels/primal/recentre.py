@@ -8,7 +8,7 @@ terms that cancel, so the same iteration can find what their round-off had hidde
 from math import inf
 
 from ..compiler.jit import step
-from ..contract.tolerances import HUGE, MARGIN, UNIT_ROUND_OFF
+from ..contract.tolerances import HUGE, MARGIN, UNIT_ROUND_OFF, VISIBLE
 from ..linalg import absolute_dot, copy, fill
 from ..simd import Block, maximum, minimum
 from ..simd.compensated import add_product, compensated_dot
@@ -69,7 +69,7 @@ def _move_limits(w: Block) -> None:
         if w.side[i] and abs(miss) <= (content if w.shared else kept):
             low, high = low - miss, high - miss
         w.low[i], w.high[i] = (low * shrink, high * shrink) if shrink > 0.0 else (-inf, inf)
-        w.leeway[i] = content * shrink
+        w.leeway[i] = shrink * (content if w.shared else minimum(content, VISIBLE))
 
 
 @step

@@ -68,9 +68,23 @@ def leave_saddle(w: Block) -> bool:
     if length == inf:
         report_ray(w, w.down, w.unit, w.mode, False)
         return False
+    if length > 0.0 and not _lowers_cost(w, length):
+        w.status = codes.LOCAL_MINIMUM
+        return False
     for j in range(w.n):
         w.x[j] += length * w.down[j] * w.unit[j]
     return True
+
+
+@step
+def _lowers_cost(w: Block, length: float) -> bool:
+    """A multiplier that was taken for zero can still outweigh a curvature as faint as itself."""
+    curve = 0.0
+    for j in range(w.n):
+        w.mode[j] = w.down[j] * w.unit[j]
+    for j in range(w.n):
+        curve += w.mode[j] * dot(w.P[j], w.mode, w.n)
+    return dot(w.gradient, w.mode, w.n) < -0.25 * curve * length
 
 
 @step(inline=False)

@@ -81,17 +81,18 @@ def allow_for_limits(w: Block, tol: Lanes) -> Mask:
 
 @step
 def _allow_for_large_row(w: Block, i: int, far: Mask) -> Mask:
-    """A variable on a bound cannot give way, so its large coefficient excuses nothing."""
-    terms = free = splat(w, 0.0)
+    """A huge term, such as a big M, must not hide the least of the others."""
+    terms, least = splat(w, 0.0), splat(w, inf)
     for j in range(w.n):
-        x, k, entry = w.x[j], w.rows + j, abs(w.C[i, j])
-        terms += entry * abs(x)
-        free += entry * where((x == w.lower[k]) | (x == w.upper[k]), 0.0, w.value_size[k])
-    most = maximum(free, ORDINARY * w.job.tol) + ROUND_OFF * terms
+        x, entry = abs(w.x[j]), abs(w.C[i, j])
+        terms += entry * x
+        least = minimum(where(entry > 0.0, entry * maximum(x, 1.0), inf), least)
+    most = ORDINARY * w.job.tol * maximum(least, 1.0) + ROUND_OFF * terms
     w.value_size[i] = allowed = minimum(most, w.value_size[i])
     value = w.value[i]
     limit = where(w.upper[i] - value < value - w.lower[i], w.upper[i], w.lower[i])
-    return (abs(value - limit) <= allowed) & ((limit != 0.0) | far) & _swamps(terms, abs(limit))
+    left = where((limit != 0.0) | far, minimum(abs(limit), least), least)
+    return (abs(value - limit) <= allowed) & _swamps(terms, left)
 
 
 @step

@@ -63,11 +63,13 @@ def optimal(w: Block, tol: Lanes, wanted: Mask) -> Mask:
     """The wanted lanes whose `x` and `z` meet the KKT conditions. Call `evaluate` first."""
     # Most answers pass against lower bounds on what is allowed, which cost no pass over a matrix.
     size = largest(w.x, w.n)
-    passed = maximum(largest(w.gradient, w.n), size) <= HUGE
-    passed &= _within_limits(w, w.value, tol, ORDINARY * w.job.tol)
+    passed = _within_limits(w, w.value, tol, ORDINARY * w.job.tol)
     share = cancelling_share(w, tol, size)
     for j in range(w.n):
-        passed &= abs(residual(w, j)) - tol * abs(w.gradient[j]) - share * abs(w.q[j]) <= 0.0
+        net, q = abs(w.gradient[j]), abs(w.q[j])
+        passed &= abs(residual(w, j)) - tol * net - share * q <= 0.0
+        size = maximum(net + 0.01 * q, size)
+    passed &= size <= HUGE
     if some(wanted & ~passed):
         passed |= optimal_by_all_terms(w, tol, False)
     if some(w.mended > 0.0):
