@@ -146,7 +146,7 @@ def judge(case, result):
         way = result.x.astype(np.longdouble) - case.x
         excess = (way * (case.gradient + times(problem["P"], way) / 2)).sum(-1)
         # Where a huge price is really paid, the right x is all that can be asked.
-        paid = abs(case.gradient * case.x).sum(-1) * (abs(way).max(-1) <= 1e-6)
+        paid = abs(1.0 * case.gradient * case.x).sum(-1) * (abs(way).max(-1) <= 1e-6)
         right &= abs(excess) <= NEAR + 1e-8 * paid
         right &= (times(problem["G"], way) - case.room <= NEAR).all(-1)
         right &= ((result.x >= problem["lb"]) & (result.x <= problem["ub"])).all(-1)

@@ -61,7 +61,7 @@ def _move_limits(w: Block) -> None:
         if i < w.rows:
             head, tail = compensated_dot(w.C[i], w.x, w.n, 0.0)
             kept = 2.0 * UNIT_ROUND_OFF * absolute_dot(w.C[i], w.spare, w.n)
-            kept = minimum(unseen / abs(w.z[i]), kept)
+            kept = minimum(unseen / abs(w.z[i]), minimum(kept, VISIBLE))
         content = _CONTENT * w.value_size[i]
         high = w.upper[i] - head - tail
         low = minimum(w.lower[i] - head - tail, high)

@@ -81,18 +81,23 @@ def allow_for_limits(w: Block, tol: Lanes) -> Mask:
 
 @step
 def _allow_for_large_row(w: Block, i: int, far: Mask) -> Mask:
-    """A huge term, such as a big M, must not hide the least of the others."""
+    """A huge term, such as a big M, must not hide a unit of the variable that counts least."""
     terms, least = splat(w, 0.0), splat(w, inf)
     for j in range(w.n):
-        x, entry = abs(w.x[j]), abs(w.C[i, j])
-        terms += entry * x
-        least = minimum(where(entry > 0.0, entry * maximum(x, 1.0), inf), least)
+        entry = abs(w.C[i, j])
+        terms, least = terms + entry * abs(w.x[j]), _least(entry, least)
     most = ORDINARY * w.job.tol * maximum(least, 1.0) + ROUND_OFF * terms
     w.value_size[i] = allowed = minimum(most, w.value_size[i])
     value = w.value[i]
     limit = where(w.upper[i] - value < value - w.lower[i], w.upper[i], w.lower[i])
     left = where((limit != 0.0) | far, minimum(abs(limit), least), least)
     return (abs(value - limit) <= allowed) & _swamps(terms, left)
+
+
+@step
+def _least(size: Lanes, least: Lanes) -> Lanes:
+    """Zero says nothing of what is ordinary."""
+    return minimum(where(size > 0.0, size, inf), least)
 
 
 @step
@@ -112,23 +117,25 @@ def allow_for_gradient(w: Block, tol: Lanes, refined: bool) -> tuple[Mask, Lanes
         row, force = w.C[i], abs(w.z[i])
         for j in range(w.n):
             allowed[j] += abs(row[j]) * force
-    least = splat(w, inf)
+    least = least_net = splat(w, inf)
     for j in range(w.n):
-        least = minimum(where(w.q[j] != 0.0, abs(w.q[j]) * w.unit[j], inf), least)
+        least = _least(abs(w.q[j]) * w.unit[j], least)
+        least_net = _least(abs(w.gradient[j]) * w.unit[j], least_net)
+    spare = VISIBLE * minimum(least_net, least)  # what forces that cancel each other may leave
     share, firm = cancelling_share(w, tol, largest(w.x, w.n)), VISIBLE * w.firmness > ROUND_OFF
     faint, swamped = (w.firmness > 0.0) & (w.firmness < SINGULAR), firm & False
-    plain = in_units = free = hidden = slope = cost_terms = splat(w, 0.0)
+    plain = in_units = hidden = slope = cost_terms = splat(w, 0.0)
     for j in range(w.n):
         q, held, forces, unit = abs(w.q[j]), abs(w.z[w.rows + j]), allowed[j], w.unit[j]
         curved = absolute_dot(w.P[j], w.x_size, w.n)
         terms, net = q + curved + forces, abs(w.gradient[j]) + held
-        own = tol * net + share * (q + curved) + minimum(tol * forces, VISIBLE * least / unit)
+        own = tol * net + share * (q + curved) + minimum(tol * forces, spare / unit)
         rounding = _round_off(w) * terms
         if refined:  # what is left lies along a flat valley, and is the data's own round-off
             own += minimum(tol * terms, VISIBLE + 2.0 * ROUND_OFF * terms)
         allowed[j], noise = own + rounding, NOISE_SHARE * own + rounding
+        noise = where(held > 0.0, minimum(noise, NEGLIGIBLE), noise)  # its bound takes it all
         plain, in_units = maximum(noise, plain), maximum(w.coupled[j] * noise * unit, in_units)
-        free = maximum(where(held > 0.0, 0.0, terms * unit), free)
         # Firm curvature answers for the round-off in Px + q.
         doubtful = forces + where(firm | refined, 0.0, curved)
         left = where(q * forces > 0.0, minimum(q, forces), q + forces)
@@ -138,10 +145,9 @@ def allow_for_gradient(w: Block, tol: Lanes, refined: bool) -> tuple[Mask, Lanes
         slope = maximum((q + abs(w.gradient[j])) * unit, slope)
         cost_terms += terms * abs(w.x[j])
     # The noise of one huge cost must not hide the others.
-    most = VISIBLE * minimum(least, free)
     for j in range(w.n):
         noise = minimum(in_units / w.unit[j], plain)
-        allowed[j] += minimum(noise, maximum(most / w.unit[j], NEGLIGIBLE))
+        allowed[j] += minimum(noise, maximum(VISIBLE * least / w.unit[j], NEGLIGIBLE))
     # Far along a ray, or where opposed rows meet, round-off hides the whole slope.
     blind = (RESOLVED * hidden > slope) & (least < inf)
     return blind | (swamped & (not refined)), cost_terms
