@@ -145,9 +145,11 @@ def judge(case, result):
     if case.feasible:
         way = result.x.astype(np.longdouble) - case.x
         excess = (way * (case.gradient + times(problem["P"], way) / 2)).sum(-1)
-        # Where a huge price is really paid, the right x is all that can be asked.
-        paid = abs(1.0 * case.gradient * case.x).sum(-1) * (abs(way).max(-1) <= 1e-6)
-        right &= abs(excess) <= NEAR + 1e-8 * paid
-        right &= (times(problem["G"], way) - case.room <= NEAR).all(-1)
+        # The last bit of x is excused. Where a huge price is paid, so is any x that is right.
+        bits, close = 4e-16 * abs(case.x), abs(way).max(-1) <= 1e-6
+        paid = (abs(case.gradient) * bits).sum(-1) * np.where(close, 1e7, 1.0)
+        right &= abs(excess) <= NEAR + paid
+        over = times(problem["G"], way) - case.room
+        right &= (over <= NEAR + times(abs(problem["G"]), bits)).all(-1)
         right &= ((result.x >= problem["lb"]) & (result.x <= problem["ub"])).all(-1)
     return ~right & ~undecided, undecided
