@@ -16,7 +16,7 @@ _kernels.simd
 _kernels.linalg
 _kernels.verdicts
 _kernels.block
-_kernels.dual _kernels.primal _kernels.fitting _kernels.adjoint
+_kernels.dual _kernels.primal _kernels.fitting _kernels.adjoint _kernels.control
 _kernels.projection
 _kernels.iterative
 _kernels.driver

@@ -8,7 +8,7 @@ import daqp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.linalg import block_diag, solve_discrete_are
+from scipy.linalg import block_diag, expm, solve_discrete_are
 
 from batchqp import Status
 from batchqp.mpc import LinearMPC
@@ -73,7 +73,7 @@ def assert_plan(plan, i, x, atol=1e-7, **problem):
     assert_allclose(plan.inputs[i], inputs, atol=atol)
     assert_allclose(plan.states[i], np.vstack([x, states]), atol=atol)
     assert_allclose(plan.objective[i], cost, rtol=1e-7)
-    assert_array_equal(plan.u[i], plan.inputs[i, 0])
+    assert_array_equal(plan.u[i], plan.inputs[i][0])
 
 
 @pytest.mark.parametrize("soft", [(), ("x", "y"), ("u", "du")])
@@ -177,6 +177,32 @@ def test_one_plant_has_no_fleet_axis():
 def test_an_empty_fleet():
     plan = LinearMPC(**CART, horizon=3, u_max=1)(np.empty((0, 2)))
     assert (plan.u.shape, plan.states.shape) == ((0, 1), (0, 4, 2))
+
+
+@pytest.mark.parametrize("wall", [5.0, 0.0])
+@pytest.mark.parametrize(("order", "tol"), [(2, 1e-9), (3, 1e-9), (3, 1e-6)])
+def test_a_loop_that_stops_at_a_wall_keeps_its_plan(order, tol, wall):
+    """It brakes as late as it can and may not reverse, so any round-off leaves no exact plan."""
+    chain = expm(0.1 * np.eye(order + 1, k=1))
+    A, B, first = chain[:-1, :-1], chain[:-1, -1:], np.eye(order)[0]
+    limits = dict(u_min=-2, u_max=2, x_min=[-np.inf, 0, -2][:order], x_max=[wall, 2, 2][:order])
+    mpc = LinearMPC(A, B, np.diag([10, 0.1, 0.01][:order]), 0.01, horizon=40, **limits, tol=tol)
+    x = np.outer(wall - np.linspace(1, 8, 24).round(2), first)
+    for _ in range(80):
+        plan = mpc(x, x_ref=(wall + 1) * first)
+        plan.raise_for_status()
+        assert abs(plan.inputs).max() <= 2 and plan.states[..., 0].max() < wall + 100 * tol
+        x = x @ A.T + plan.u @ B.T
+    assert_allclose(x[:, 0], wall, atol=1e-3)
+    assert (mpc(x + 2e-3 * first).status == Status.INFEASIBLE).all()
+
+
+def test_a_huge_state_does_not_loosen_later_limits():
+    problem = CART | dict(horizon=8, u_min=-1, u_max=1, x_max=[1, np.inf])
+    mpc = LinearMPC(**problem)
+    assert mpc([-1e12, 0]).solved and mpc([-1e12, 0]).solved
+    assert mpc([1 + 1e-7, 0]).status == Status.INFEASIBLE
+    assert mpc([1 + 1e-13, 0]).solved  # no input reaches the next position
 
 
 def test_a_closed_loop_rides_a_limit_that_inputs_reach_late():

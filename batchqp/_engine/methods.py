@@ -45,8 +45,9 @@ REDUCTION = Method("fitting.reduction", "factoring least squares", 8, bulk=2)
 RESIDUALS = Method("fitting.residuals", "residuals of least squares", 8)
 POLISH = Method("fitting.least_squares", "ill-conditioned least squares", 1, iterations=100)
 ADJOINT = Method("adjoint.backward", "gradients", soft=True, bulk=2)
+CONDENSING = Method("control.condensing", "condensing MPC", 8)
 #: What each use runs beside the methods of `auto`.
-PASSES = dict(lstsq={REDUCTION, RESIDUALS, POLISH}, gradients={ADJOINT}, mpc=set())
+PASSES = dict(lstsq={REDUCTION, RESIDUALS, POLISH}, gradients={ADJOINT}, mpc={CONDENSING})
 
 
 class Traits(NamedTuple):

@@ -1,138 +1,256 @@
-"""The control problem as a QP in the inputs' departures from a feedback law.
+"""The control problem of one fleet as a QP, whose arrays the kernel fills in place.
 
-With u = Kx + v and the Riccati gains K, predictions decay even when the plant is unstable, and the
-Hessian in v is block diagonal. Plain condensing is K = 0, whose Hessian has a condition number that
-grows as the square of the plant's growth over the horizon.
-
-Every signal is a linear map of the parameters (what a call is given) followed by v.
+The variables are the inputs themselves where that loses few digits, since their limits are then
+bounds. Otherwise they are the inputs' departures v from a feedback law. With u = Kx + v and the
+Riccati gains K, predictions decay even when the plant is unstable, and the Hessian is block
+diagonal. Without K its condition number grows as the square of the plant's growth over the horizon.
 """
+
+import math
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
-from .._arrays import check_size
-from ._model import LIMITED, PENALTIES, Model
-from ._riccati import gains, joined, transposed
+from .._arrays import FLOAT, as_array, as_float64, broadcasts_to
+from .._engine.options import Options
+from .._engine.repeat import RepeatedBatch
+from .._kernels.control import table as t
+from .._problem import Problem
+from .._result import Result
+from .._status import Status
+from ._limits import Limits
+from ._model import PENALTIES, Model, Shape
+from ._passes import Pass
+from ._plan import Plan
 
+_MODEL = dict(A=t.A, B=t.B, C=t.C, Q=t.Q, R=t.R, R_rate=t.R_RATE, Q_terminal=t.Q_TERMINAL)
+_SIGNALS = dict(x=t.X, x_ref=t.X_REF, u_ref=t.U_REF, offset=t.OFFSETS, u_previous=t.U_PREVIOUS)
+_QP = dict(P=t.P, q=t.SLOPE, G=t.G, h=t.H, h_lower=t.H_LOWER)
+_ARRAY = np.ndarray
+_GROWTH, _MOST_STRETCH = 4, 64
 
-def apply(M: np.ndarray, v: np.ndarray) -> np.ndarray:
-    """v'M for each plant. A shared M makes it one matrix product."""
-    return v @ M if M.ndim == 2 else (v[..., None, :] @ M)[..., 0, :]
+_PREDICT = t.A, t.B, t.C, t.GAINS, t.X, t.U_PREVIOUS, t.OFFSETS, t.LOWER, t.UPPER, t.HISTORY
+#: What each pass reads, what it writes, and its scratch.
+_ROLES = {
+    t.MATRICES: (
+        (*_MODEL.values(), t.HELD),
+        (t.GAINS, t.P, t.G, t.REACH),
+        (t.SQUARES, t.SYSTEM, t.COUPLING, t.RESPONSE),
+    ),
+    t.VECTORS: (
+        (*_PREDICT, t.Q, t.R, t.R_RATE, t.Q_TERMINAL, t.X_REF, t.U_REF, t.REACH),
+        (t.SLOPE, t.H, t.H_LOWER, t.CONSTANT, t.HISTORY),
+        (t.V, t.TRAJECTORY, t.COSTATES),
+    ),
+    t.PLAN: (
+        (*_PREDICT, t.V, t.HARD, t.LAST_U),
+        (t.TRAJECTORY, t.U, t.LAST_U, t.U_PREVIOUS, t.DEPARTURE, t.HISTORY),
+        (),
+    ),
+}
 
 
 class Condensed:
-    """The matrices of a model's QP, and the maps to its vectors and trajectories.
+    """`arrays` holds what the kernel reads and writes, by field.
 
-    `fixed` holds the arguments of `solve` that no call changes. `rows` names each row of G as
-    (kind, step, entry).
+    With `feedback`, inputs marked in `held`, of shape (fleet..., horizon, inputs), get none.
+    Without it, `condense` sets `needs_feedback` if this QP must not be solved.
     """
 
-    def __init__(self, model: Model, tol: float, held: np.ndarray | None = None) -> None:
-        self.model, self.columns = model, model.columns()
-        self.parameters = p = self.columns["offset"].stop
-        self._width = p + model.horizon * model.sizes["u"]
-        self._states, self._inputs = self._predict(gains(model, held))
-        before = joined([self._signal("u_previous")[:1], self._inputs[..., :-1, :, :]], -3, 3)
-        changes = self._inputs - before
-        cost = self._cost(changes)
-        outputs = model.steps("C") @ self._states
-        limited = self._limit(dict(u=self._inputs, du=changes, x=self._states, y=outputs))
-        self.fixed |= dict(P=cost[..., p:, p:].copy())
-        self._constant = cost[..., :p, :p].copy()
-        blocks = [cost[..., p:, :p], limited[..., :p], self._inputs[..., 0, :, :p]]
-        self._to_vectors = np.ascontiguousarray(transposed(joined(blocks, -2)))
-        self._input_limits = model.hard_limits("u")
-        self._first_limits = [limit[..., 0, :] for limit in self._input_limits]
-        self._forgive_round_off(tol)
+    def __init__(
+        self,
+        model: Model,
+        fleet: Shape,
+        options: Options,
+        feedback: bool,
+        held: np.ndarray | None = None,
+    ) -> None:
+        self.model, self.fleet, self.options, self.feedback = model, fleet, options, feedback
+        self.limits = limits = Limits(model, fleet, not feedback)
+        self.arrays = arrays = {t.LOWER: limits.lower, t.UPPER: limits.upper, t.HARD: limits.hard}
+        self._places = dict(limits.places)
+        for name in model.arrays.keys() & _MODEL:
+            own = model.own_shape(name)
+            shape = own if model.is_shared([name]) else fleet + own
+            arrays[_MODEL[name]] = model.arrays[name]
+            if model.arrays[name].shape != shape:
+                arrays[_MODEL[name]] = array = np.empty(shape)
+                self._places[name] = [
+                    array if name in model.time_varying else array[..., None, :, :]
+                ]
+        if held is not None:
+            arrays[t.HELD] = held.astype(float)
+        self._models = () if held is None and model.is_shared(_MODEL) else fleet
+        self._allocate()
+        self._matrices, self._vectors, self._plan = map(self._pass, _ROLES)
+        self._batch: RepeatedBatch | None = None
+        self._starts: dict[str, np.ndarray] = {}
+        self._changed: set[str] = set()
+        self.nonzero: set[str] = set()  # the signals that the last call was given
+        self.stale, self.needs_feedback, self.doubtful = True, False, False
+        self.refresh(model.arrays)
 
-    def _signal(self, name: str) -> np.ndarray:
-        """The map to one of the parameters, at each step."""
-        columns, steps = self.columns[name], self.model.horizon
-        rows: np.ndarray = np.eye(columns.stop - columns.start, self._width, columns.start)
-        rows = rows.reshape(steps if name in self.model.time_varying else 1, -1, self._width)
-        return np.broadcast_to(rows, (steps, *rows.shape[1:]))
+    def _allocate(self) -> None:
+        model, arrays, fleet, models = self.model, self.arrays, self.fleet, self._models
+        (nx, nu, ny), horizon, m = model.sizes.values(), model.horizon, self.limits.rows
+        n, known, signals = horizon * nu, nx + nu * ("R_rate" in model.arrays), model.signals
+        fed, wide, steps = known * self.feedback, known + nu, self.limits.lower.shape[-2]
+        for name, field in _SIGNALS.items():
+            arrays[field] = np.zeros(fleet * (name in ("x", "u_previous")) + model.own_shape(name))
+        owns: dict[int, Shape] = {t.GAINS: (horizon, nu, fed), t.P: (n, n), t.G: (m, n)}
+        owns |= {t.REACH: (m,)} | ({t.Q_TERMINAL: (nx, nx)} if model.is_lqr else {})
+        arrays |= {field: np.zeros(models + own) for field, own in owns.items()}
+        each: dict[int, Shape] = {t.SLOPE: (n,), t.U: (nu,), t.LAST_U: (nu,)}
+        each |= {t.CONSTANT: (), t.DEPARTURE: (), t.H: (m,), t.H_LOWER: (m,)}
+        each[t.HISTORY] = (t.HISTORY_ROWS, nx if m else 0)
+        arrays |= {field: np.zeros(fleet + own) for field, own in each.items()}
+        self.signals = {name: arrays[field] for name, field in _SIGNALS.items()}
+        self._trajectory = (*fleet, horizon + 1, signals)
+        self.problem = {k: arrays[v] for k, v in _QP.items() if m or k in "Pq"} | self.limits.arrays
 
-    def _predict(self, feedback: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """The maps to states 1 to N and inputs 0 to N - 1."""
-        A, B, offset = self.model.steps("A"), self.model.steps("B"), self._signal("offset")
-        x, u = self._signal("x")[0], self._signal("u_previous")[0]
-        nu, states, inputs = len(u), [], []
-        for k, K in enumerate(feedback):
-            u = K @ joined([x, u], -2) + np.eye(nu, self._width, self.parameters + k * nu)
-            x = A[..., k, :, :] @ x + B[..., k, :, :] @ u + offset[k]
-            states.append(x[..., None, :, :])
-            inputs.append(u[..., None, :, :])
-        return joined(states, -3, 3), joined(inputs, -3, 3)
+        shapes = {field: (1, 1, 1, *own)[-3:] for field, own in (owns | each).items()}
+        for name, field in (_MODEL | _SIGNALS).items():
+            own = model.own_shape(name)
+            if name in model.time_varying:
+                shapes[field] = (horizon, *(1, *own[1:])[-2:])
+            else:
+                shapes[field] = (1, 1, *own)[-3:]
+        shapes |= dict.fromkeys((t.LOWER, t.UPPER), (steps, 1, signals))
+        shapes |= dict.fromkeys((t.V, t.SLOPE, t.HELD), (horizon, 1, nu))
+        shapes[t.TRAJECTORY] = (1, horizon + 1, signals)
+        shapes |= {t.HARD: (1, 1, nu), t.COSTATES: (3, 1, nx + nu), t.RESPONSE: (2, signals, n)}
+        shapes |= {t.SQUARES: (t.SQUARE_COUNT, wide, wide), t.SYSTEM: (1, wide, 3 * wide)}
+        self._shapes = shapes | {t.COUPLING: (horizon, nu, wide)}
+        ending = t.LQR if model.is_lqr else t.GIVEN if t.Q_TERMINAL in arrays else t.NOTHING
+        self._header = {t.NX: nx, t.NU: nu, t.NY: ny, t.HORIZON: horizon, t.KNOWN: known}
+        self._header |= {t.FED: fed, t.ROWS: m, t.ENDING: ending}
 
-    def _cost(self, changes: np.ndarray) -> np.ndarray:
-        terms = [
-            (self._states - self._signal("x_ref"), self.model.state_weights()),
-            (self._inputs - self._signal("u_ref"), self.model.steps("R")),
-        ]
-        if "R_rate" in self.model.arrays:
-            terms.append((changes, self.model.steps("R_rate")))
-        cost = np.zeros(())
-        for error, weight in terms:
-            cost = cost + transposed(_stacked(error)) @ _stacked(weight @ error)
-        return (cost + transposed(cost)) / 2
+    def _pass(self, kind: int) -> Pass:
+        model, limits, (reads, writes, scratch) = self.model, self.limits, _ROLES[kind]
+        shapes = {field: self._shapes[field] for field in (*reads, *writes, *scratch)}
+        moves = {
+            field: t.READ * (field in reads) | t.WRITE * (field in writes)
+            for field in (*reads, *writes)
+            if math.prod(shapes[field]) and (field in self.arrays or field in (t.V, t.TRAJECTORY))
+        }
+        products, fleet = 4 * model.horizon * model.signals**2, self.fleet
+        if kind == t.MATRICES:
+            products, fleet = products * sum(self._shapes[t.RESPONSE][1:]) // 8, self._models
+            if model.is_lqr:
+                moves[t.Q_TERMINAL] = t.WRITE
+        header, rows = self._header | {t.PASS: kind}, np.stack([limits.steps, limits.signals], 1)
+        return Pass(header, rows, shapes, moves, self.arrays, fleet, products, self.options)
 
-    def _limit(self, maps: dict[str, np.ndarray]) -> np.ndarray:
-        """Make a row of each entry that some plant limits. Returns the map to those rows."""
-        model, rows, vectors = self.model, [], []
-        self.rows: list[tuple[str, int, int]] = []
-        for kind in LIMITED:
-            lower, upper = model.steps(f"{kind}_min", -np.inf), model.steps(f"{kind}_max", np.inf)
-            used = (lower != -np.inf) | (upper != np.inf)
-            steps, entries = np.nonzero(used.any(tuple(range(used.ndim - 2))))
-            self.rows += [(kind, int(k), int(j)) for k, j in zip(steps, entries, strict=True)]
-            rows.append(maps[kind][..., steps, entries, :])
-            vectors.append([v[..., steps, entries] for v in (lower, upper, *model.penalties(kind))])
-        check_size("horizon times limits", len(self.rows), 0)
-        limited = joined(rows, -2)
-        self._lower, self._upper, *weights = (
-            joined(list(parts), -1, 1) for parts in zip(*vectors, strict=True)
+    def refresh(self, names: Iterable[str]) -> None:
+        """Redo what depends on these arrays of the model, which have changed in place."""
+        changed = self._changed
+        for name in names:
+            if name in self._places:
+                for place in self._places[name]:
+                    place[...] = self.model.steps(name)
+            if name in _MODEL:
+                self.stale = True
+                if name != "C":
+                    changed.add("P")
+                if self.limits.rows and (self.feedback or name in "ABC"):
+                    changed.add("G")
+            elif name.startswith(PENALTIES):
+                self.limits.set_penalties()
+                changed.update(self.problem.keys() & PENALTIES)
+        if self.stale:
+            self.condense()
+
+    def condense(self) -> None:
+        self.needs_feedback = self._matrices.run() != 0
+        self.stale = False
+
+    def give(self, name: str, value: Any) -> None:
+        """Set a signal. One that is shared gets room for every plant when it first needs it."""
+        held = self.signals[name]
+        if not (type(value) is _ARRAY and value.dtype is FLOAT and value.shape == held.shape):
+            value = as_array(name, value)
+            value = self.model.checked(name, value if type(value) is _ARRAY else as_float64(value))
+            if plants := self.model.plant_axes(name, value):
+                check_fleet(name, plants, self.fleet)
+                if held.shape != (shape := self.fleet + value.shape[len(plants) :]):
+                    held = self.signals[name] = self.arrays[_SIGNALS[name]] = np.empty(shape)
+                    self._vectors.bind(_SIGNALS[name], held)
+                    self._plan.bind(_SIGNALS[name], held)
+        held[...] = value
+
+    def solve(self) -> Plan:
+        """Plan from the signals given. Sets `doubtful` if some plan failed or diverges."""
+        self._vectors.run()
+        if self._batch is None:
+            self._batch = RepeatedBatch(Problem(**self.problem), self.options, self._starts)
+            self._starts = {}
+        found = self._batch.step(self._changed)
+        self._changed.clear()
+        failed = found.status.any() if self.fleet else found.status  # SOLVED is 0
+        if failed and self.limits.on_states.any():
+            found = self._stretch_limits(found)
+        trajectory, last = np.empty(self._trajectory), self._plan
+        last.bind(t.V, found.x)
+        last.bind(t.TRAJECTORY, trajectory)
+        self.doubtful = bool(last.run() or failed)
+        del last.held[t.V], last.held[t.TRAJECTORY]
+        if failed:  # no state arrives by a plan that failed
+            self.arrays[t.HISTORY][..., t.PLANNED_X, :][found.status != 0] = np.nan
+        u, constant = self.arrays[t.U].copy(), self.arrays[t.CONSTANT].copy()
+        return Plan(found, u, trajectory, constant, self.model.columns, self.limits.names)
+
+    def _stretch_limits(self, found: Result) -> Result:
+        """Give more room to the plants that arrived as planned, and yet have no plan.
+
+        A plan meets its limits only to `tol`, which can use up what `control.limits` left it.
+        """
+        assert self._batch is not None
+        stretch = self.arrays[t.HISTORY][..., t.STRETCH, :]
+        while self.options.time_limit is None:  # otherwise there is no time for this
+            lost = (found.status == Status.INFEASIBLE) | (found.status == Status.NUMERICAL_ERROR)
+            lost &= stretch.all(-1) & (stretch.max(-1) < _MOST_STRETCH)
+            if not lost.any():
+                break
+            stretch[lost] *= _GROWTH
+            self._vectors.run()
+            before, found = found.iterations, self._batch.step(())
+            found.iterations += before
+        return found
+
+    def memory(self) -> dict[str, Any]:
+        """What one step leaves to the next, in terms that hold for any QP of this fleet."""
+        starts, warm = self._starts if self._batch is None else self._batch.starts(), {}
+        if starts:
+            warm = self.limits.by_kind(starts["z"], starts["z_box"])
+            if not self.feedback:
+                warm["inputs"] = starts["x"].reshape(warm["u"].shape)
+        previous, history = self.arrays[t.LAST_U].copy(), self.arrays[t.HISTORY].copy()
+        return dict(u_previous=previous, warm_start=warm, history=history)
+
+    def recall(
+        self, u_previous: np.ndarray, warm_start: dict[str, np.ndarray], history: np.ndarray
+    ) -> None:
+        """Take up a `memory`, before the first solve."""
+        self.arrays[t.LAST_U][...] = self.arrays[t.U_PREVIOUS][...] = u_previous
+        if history.shape == self.arrays[t.HISTORY].shape:
+            self.arrays[t.HISTORY][...] = history
+        if warm_start:
+            x = np.zeros(self.problem["q"].shape)
+            if "inputs" in warm_start and not self.feedback:
+                x[...] = warm_start["inputs"].reshape(x.shape)
+            self._starts = self.limits.multipliers(warm_start) | dict(x=x)
+
+
+def condensed(model: Model, fleet: Shape, options: Options) -> Condensed:
+    """The cheapest QP that is accurate for every plant."""
+    qp = Condensed(model, fleet, options, False)
+    return Condensed(model, fleet, options, True) if qp.needs_feedback else qp
+
+
+def check_fleet(name: str, shape: Shape, fleet: Shape) -> None:
+    if shape and not broadcasts_to(shape, fleet):
+        raise ValueError(
+            f"{name} has the plant axes {shape}, but this controller's fleet has {fleet}."
+            " Call reset() before changing the fleet."
         )
-        self.fixed = dict(G=limited[..., self.parameters :].copy())
-        if any(name.startswith("soft") for name in model.arrays):
-            self.fixed |= dict(zip(PENALTIES, weights, strict=True))
-        return limited
-
-    def _forgive_round_off(self, tol: float) -> None:
-        """A state that no input reaches in time may be a hair past the limit it was steered to."""
-        unreachable = ~self.fixed["G"].any(-1)
-        if unreachable.any():
-            self._lower = self._lower * (1 - tol * unreachable * np.sign(self._lower))
-            self._upper = self._upper * (1 + tol * unreachable * np.sign(self._upper))
-
-    def vectors(self, parameters: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """The other arguments of `solve`, and the first input at v = 0."""
-        values, nu = apply(self._to_vectors, parameters), self.model.sizes["u"]
-        n = self._width - self.parameters
-        rows = values[..., n:-nu]
-        vectors = dict(q=values[..., :n], h=self._upper - rows, h_lower=self._lower - rows)
-        return vectors, values[..., -nu:]
-
-    def first_input(self, feedback: np.ndarray, v: np.ndarray) -> np.ndarray:
-        """Exactly within its hard limits, which the QP meets only to round-off."""
-        lower, upper = self._first_limits
-        return np.minimum(np.maximum(feedback + v[..., : feedback.shape[-1]], lower), upper)
-
-    def inputs(self, parameters: np.ndarray, v: np.ndarray) -> np.ndarray:
-        return np.clip(_trajectory(self._inputs, parameters, v), *self._input_limits)
-
-    def states(self, parameters: np.ndarray, v: np.ndarray) -> np.ndarray:
-        now = parameters[..., None, self.columns["x"]]
-        return np.concatenate([now, _trajectory(self._states, parameters, v)], -2)
-
-    def constant(self, parameters: np.ndarray) -> np.ndarray:
-        """The part of the cost that the QP leaves out."""
-        return (apply(self._constant, parameters) * parameters).sum(-1) / 2
-
-
-def _stacked(M: np.ndarray) -> np.ndarray:
-    """The steps of a map, one under another."""
-    return M.reshape(*M.shape[:-3], M.shape[-3] * M.shape[-2], M.shape[-1])
-
-
-def _trajectory(M: np.ndarray, parameters: np.ndarray, v: np.ndarray) -> np.ndarray:
-    flat = apply(transposed(_stacked(M)), np.concatenate([parameters, v], -1))
-    return flat.reshape(flat.shape[:-1] + M.shape[-3:-1])

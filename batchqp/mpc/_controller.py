@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import FLOAT, as_array, broadcasts_to
+from .._arrays import as_array
 from .._engine.options import check_options
-from .._solver import Solver
-from ._condensed import Condensed
-from ._model import Model, fleet_shape
+from ._condensed import Condensed, check_fleet, condensed
+from ._model import ARGUMENTS, Model, fleet_shape
+from ._passes import load_kernels
 from ._plan import Plan
-from ._runaway import replan_runaways, runaway_scale
+from ._runaway import replan_runaways
+
+_OPTIONS = ("method", "tol", "max_iter", "time_limit", "threads")
 
 
 class LinearMPC:
@@ -26,7 +28,8 @@ class LinearMPC:
 
         where  x[k+1] = A x[k] + B u[k] + offset,   y[k+1] = C x[k+1]
 
-    within the limits. An array's leading axes are plants, and broadcast as in NumPy.
+    within the limits. An array's leading axes are plants, and broadcast as in NumPy. The arrays are
+    copied, and every kernel that a step might need is loaded here.
 
     Parameters
     ----------
@@ -91,25 +94,14 @@ class LinearMPC:
         time_limit: float | None = None,
         threads: int | None = None,
     ) -> None:
-        self._options = check_options(method, tol, max_iter, time_limit, threads)._asdict()
-        self._lock = threading.Lock()
-        self._solver: Solver | None = None
-        self._fleet: tuple[int, ...] | None = None
+        self._options = check_options(method, tol, max_iter, time_limit, threads)
         given: dict[str, Any] = dict(A=A, B=B, Q=Q, R=R, Q_terminal=Q_terminal, R_rate=R_rate, C=C)
         given |= dict(u_min=u_min, u_max=u_max, du_min=du_min, du_max=du_max)
         given |= dict(x_min=x_min, x_max=x_max, y_min=y_min, y_max=y_max)
         given |= dict(soft=soft, soft_quadratic=soft_quadratic)
-        self._given = _own_copies(given)
-        self._qp, self._scale = self._condense(self._given, horizon, time_varying)
-        self._changed: dict[str, np.ndarray] = {}
-        self._previous = np.zeros(self._qp.model.sizes["u"])
-
-    def _condense(
-        self, given: dict[str, Any], horizon: int, time_varying: Any
-    ) -> tuple[Condensed, np.ndarray | None]:
-        with np.errstate(all="ignore"):
-            model = Model(given, horizon, time_varying)
-            return Condensed(model, self._options["tol"]), runaway_scale(model)
+        self._model, self._lock = Model(given, horizon, time_varying), threading.Lock()
+        self._qp: Condensed | None = None  # until a call shows the fleet's shape
+        load_kernels(self._model, self._options)
 
     def __call__(
         self,
@@ -122,7 +114,7 @@ class LinearMPC:
     ) -> Plan:
         """Plan from these states, starting from each plant's last active limits.
 
-        The first call fixes the fleet's shape until `reset`, and loads every kernel.
+        The first call fixes the fleet's shape until `reset`, and allocates its memory.
 
         Parameters
         ----------
@@ -140,118 +132,111 @@ class LinearMPC:
         Plan
             Bad numbers or conflicting limits set that plant's `status`, and touch no other.
         """
-        signals = dict(x=x, x_ref=x_ref, u_ref=u_ref, offset=offset, u_previous=u_previous)
-        with self._lock, np.errstate(all="ignore"):
-            qp, parameters = self._qp, self._parameters(signals)
-            vectors, feedback = qp.vectors(parameters)
-            if self._solver is None:
-                self._solver = Solver(**qp.fixed, **vectors, **self._options)  # type: ignore[arg-type]
-                self._fleet, self._changed = parameters.shape[:-1], {}
-            found = self._solver.solve(**vectors, **self._changed)
-            self._changed = {}
-            plan = Plan(qp, parameters, found, qp.first_input(feedback, found.x))
-            if self._scale is not None:
-                replan_runaways(plan, self._scale, self._options)
-            if plan.status.any() if self._fleet else plan.status:  # SOLVED is 0
-                self._remember_finite(parameters[..., qp.columns["u_previous"]], plan.u)
-            else:
-                self._previous = plan.u.copy()
+        with self._lock:
+            qp = self._qp or self._first_qp(
+                x=x, x_ref=x_ref, u_ref=u_ref, offset=offset, u_previous=u_previous
+            )
+            if qp.stale:  # an update was interrupted
+                qp.condense()
+            if qp.needs_feedback:
+                old, qp = qp, Condensed(self._model, qp.fleet, self._options, True)
+                qp.recall(**old.memory())
+            qp.give("x", x)
+            for name, value in (("x_ref", x_ref), ("u_ref", u_ref), ("offset", offset)):
+                if value is not None:
+                    qp.nonzero.add(name)
+                    qp.give(name, value)
+                elif name in qp.nonzero:
+                    qp.signals[name].fill(0.0)
+                    qp.nonzero.remove(name)
+            if u_previous is not None:  # last, since the others do not outlive a refused call
+                qp.give("u_previous", u_previous)
+            self._qp, plan = qp, qp.solve()
+            if qp.doubtful and qp.feedback:
+                with np.errstate(all="ignore"):
+                    replan_runaways(qp, plan)
             return plan
 
-    def _parameters(self, signals: dict[str, Any]) -> np.ndarray:
-        """Each plant's signals in one vector."""
-        columns, fleet = self._qp.columns, self._fleet
-        if fleet is None:
-            flat = {k: self._flat(k, v) for k, v in signals.items() if v is not None}
-            shapes = {name: array.shape[:-1] for name, array in flat.items()}
-            fleet = fleet_shape({"the model": self._qp.model.shape} | shapes)
-        parameters = np.zeros((*fleet, self._qp.parameters))
-        parameters[..., columns["u_previous"]] = self._previous
+    def _first_qp(self, **signals: Any) -> Condensed:
+        model, shapes = self._model, {"the model": self._model.shape}
         for name, value in signals.items():
-            if value is None and name != "x":
-                continue
-            place = parameters[..., columns[name]]
-            plain = type(value) is np.ndarray and value.dtype is FLOAT
-            fits = plain and value.shape in (place.shape, place.shape[-1:])
-            if not fits or name in self._qp.model.time_varying:
-                value = self._flat(name, value)
-                _check_fleet(name, value.shape[:-1], fleet)
-            place[...] = value
-        return parameters
-
-    def _flat(self, name: str, value: Any) -> np.ndarray:
-        array = self._qp.model.checked(name, value)
-        if name in self._qp.model.time_varying:
-            return array.reshape(*array.shape[:-2], array.shape[-2] * array.shape[-1])
-        return array
-
-    def _remember_finite(self, *inputs: np.ndarray) -> None:
-        """A plant with no input keeps its last one, so that it can recover at the next step."""
-        for u in inputs:
-            self._previous = np.where(np.isfinite(u).all(-1, keepdims=True), u, self._previous)
+            if value is not None:
+                shapes[name] = model.plant_axes(name, model.checked(name, as_array(name, value)))
+        return condensed(model, fleet_shape(shapes), self._options)
 
     def update(self, **changed: Any) -> None:
         """Replace the model's matrices, weights or limits, named as in the constructor.
 
-        None removes one. The previous inputs are kept, and so is the warm start if the same
-        entries are limited. If this raises, nothing changes.
+        None removes one. The previous inputs and the warm start are kept. If this raises, nothing
+        changes. It is fastest when each array keeps its shape, and the same entries are limited.
         """
         with self._lock:
-            if unknown := changed.keys() - self._given.keys():
-                raise TypeError(
-                    f"update got {min(unknown)!r}, but takes only: {', '.join(self._given)}."
-                )
-            old, given = self._qp, self._given | _own_copies(changed)
-            new, scale = self._condense(given, old.model.horizon, old.model.time_varying)
-            if new.columns != old.columns:
-                raise ValueError(
-                    f"A and B would have {new.model.sizes['x']} states and {new.model.sizes['u']}"
-                    f" inputs, but had {old.model.sizes['x']} and {old.model.sizes['u']}."
-                )
-            if self._fleet is not None:
-                _check_fleet("the new model", new.model.shape, self._fleet)
-            if new.rows != old.rows or new.fixed.keys() != old.fixed.keys():
-                self._solver = None
-            self._given, self._qp, self._scale, self._changed = given, new, scale, new.fixed
+            if (names := self._model.overwrite(changed)) is None:
+                self._replace_model(changed)
+            elif self._qp:
+                self._qp.refresh(names)
+
+    def _replace_model(self, changed: dict[str, Any]) -> None:
+        if unknown := changed.keys() - ARGUMENTS:
+            raise TypeError(f"update got {min(unknown)!r}, but takes only: {', '.join(ARGUMENTS)}.")
+        old, qp = self._model, self._qp
+        new = Model(old.arguments() | changed, old.horizon, old.time_varying)
+        if any(new.sizes[axis] != old.sizes[axis] for axis in "xu"):
+            raise ValueError(
+                f"A and B would have {new.sizes['x']} states and {new.sizes['u']} inputs, but had"
+                f" {old.sizes['x']} and {old.sizes['u']}."
+            )
+        load_kernels(new, self._options)
+        if qp:
+            check_fleet("the new model", new.shape, qp.fleet)
+            memory, qp = qp.memory(), condensed(new, qp.fleet, self._options)
+            qp.recall(**memory)
+        self._model, self._qp = new, qp
 
     def reset(self) -> None:
         """Forget the previous inputs, the warm start and the fleet's shape."""
         with self._lock:
-            self._solver = self._fleet = None
-            self._previous = np.zeros(self._qp.model.sizes["u"])
+            self._qp = None
 
     def __getstate__(self) -> dict[str, Any]:
+        """The constructor's arguments, and after a first call what `reset` would forget."""
         with self._lock:
-            state = self.__dict__ | dict(_solver=copy.copy(self._solver))
-        del state["_lock"]
-        return state
+            model, options = self._model, {k: getattr(self._options, k) for k in _OPTIONS}
+            timing = dict(horizon=model.horizon, time_varying=sorted(model.time_varying))
+            state = dict(arguments=copy.deepcopy(model.arguments()) | timing, options=options)
+            return state | (self._qp.memory() if self._qp else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _lock=threading.Lock())
+        if "_given" in state:
+            state = _from_first_release(state)
+        LinearMPC.__init__(self, **state["arguments"], **state["options"])
+        if "u_previous" in state:
+            self._qp = condensed(self._model, state["u_previous"].shape[:-1], self._options)
+            self._qp.recall(state["u_previous"], state["warm_start"], state["history"])
 
     def __repr__(self) -> str:
-        model = self._qp.model
+        model = self._model
         return (
             f"LinearMPC({model.sizes['x']} states, {model.sizes['u']} inputs,"
-            f" horizon={model.horizon}, {len(self._qp.rows)} limits)"
+            f" horizon={model.horizon}, {model.limited.sum()} limits)"
         )
 
 
-def _own_copies(given: Mapping[str, Any]) -> dict[str, Any]:
-    """`update` reads the arguments again, by when the caller may have changed them."""
-    copies = {}
-    for name, value in given.items():
-        if isinstance(value, Mapping):
-            value = _own_copies(value)
-        elif value is not None and not (name == "Q_terminal" and isinstance(value, str)):
-            value = as_array(name, value).copy()
-        copies[name] = value
-    return copies
-
-
-def _check_fleet(name: str, shape: tuple[int, ...], fleet: tuple[int, ...]) -> None:
-    if shape and not broadcasts_to(shape, fleet):
-        raise ValueError(
-            f"{name} has the plant axes {shape}, but this controller's fleet has {fleet}."
-            " Call reset() before changing the fleet."
-        )
+def _from_first_release(old: dict[str, Any]) -> dict[str, Any]:
+    """It stored its attributes, so `Condensed` and `Model` must keep their names and modules."""
+    qp, fleet, solver = old["_qp"], old["_fleet"], old["_solver"]
+    horizon, sizes = qp.model.horizon, qp.model.sizes
+    timing = dict(horizon=horizon, time_varying=qp.model.time_varying)
+    state = dict(
+        arguments=old["_given"] | timing, options={k: old["_options"][k] for k in _OPTIONS}
+    )
+    if fleet is None:
+        return state
+    warm: dict[str, np.ndarray] = {}
+    if solver is not None:
+        z = solver.__getstate__()["starts"]["z"]
+        warm = {k: np.zeros((*fleet, horizon, sizes[k[-1]])) for k in ("x", "u", "du", "y")}
+        for row, (kind, step, entry) in enumerate(qp.rows):
+            warm[kind][..., step, entry] = z[..., row]
+    previous = np.broadcast_to(old["_previous"], (*fleet, sizes["u"]))
+    return state | dict(u_previous=previous, warm_start=warm, history=np.zeros(0))

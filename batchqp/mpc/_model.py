@@ -1,4 +1,4 @@
-"""A controller's arrays, checked against each other and given a step axis each."""
+"""A controller's arrays, checked against each other."""
 
 import math
 import numbers
@@ -7,57 +7,80 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import as_array, as_float64, check_size
+from .._arrays import FLOAT, as_array, as_float64, check_size
 from .._kernels.contract.tolerances import INFINITE
-from ._riccati import steady_cost
 
-#: What can be limited, in the order of the QP's rows, and the signal whose length it has.
-LIMITED = dict(u="u", du="u", x="x", y="y")
-#: What a call takes, in the order of the parameter vector.
-SIGNALS = dict(x="x", u_previous="u", x_ref="x", u_ref="u", offset="x")
+#: What can be limited, in the order of a step's signals, and the size that gives its length.
+LIMITED = dict(x="x", u="u", du="u", y="y")
+LIMITS = {f"{kind}_{side}": kind for kind in LIMITED for side in ("min", "max")}
+#: What a call takes.
+SIGNALS = dict(x="x", x_ref="x", u_ref="u", offset="x", u_previous="u")
 WEIGHTS = ("Q", "R", "Q_terminal", "R_rate")
 PENALTIES = ("soft", "soft_quadratic")
+ARGUMENTS = ("A", "B", *WEIGHTS, "C", *LIMITS, *PENALTIES)
 
 #: The own axes of every array.
 _AXES = (
     dict(A="xx", B="xu", Q="xx", R="uu", Q_terminal="xx", R_rate="uu", C="yx")
-    | {f"{kind}_{side}": axis for kind, axis in LIMITED.items() for side in ("min", "max")}
+    | {name: LIMITED[kind] for name, kind in LIMITS.items()}
     | {f"{name}[{kind!r}]": axis for kind, axis in LIMITED.items() for name in PENALTIES}
     | SIGNALS
 )
 _MAY_VARY = [k for k in _AXES if k not in ("Q_terminal", "x", "u_previous") and "[" not in k]
 _NOUNS = dict(x="states", u="inputs", y="outputs")
+_ARRAY = np.ndarray
+
+Shape = tuple[int, ...]
 
 
 class Model:
-    """`arrays` holds float64 copies of shape (plants..., 1 or horizon, own axes...)."""
+    """`arrays` holds float64 copies in the shapes given, and an entry for each kind of soft limit.
 
-    def __init__(self, given: dict[str, Any], horizon: Any, time_varying: Any) -> None:
+    `columns` says where each kind is among a step's signals, and `limited` which signals some plant
+    limits at each step.
+    """
+
+    def __init__(self, arguments: Mapping[str, Any], horizon: Any, time_varying: Any) -> None:
         self.horizon, self.time_varying = _horizon(horizon), _names(time_varying)
-        self.sizes = _sizes(given)
+        self.is_lqr = isinstance(arguments["Q_terminal"], str)
+        self.arrays = {k: _converted(k, v).copy() for k, v in _flattened(arguments).items()}
+        self.sizes = _sizes(self.arrays)
         check_size("horizon times inputs", 0, self.horizon * self.sizes["u"])
-        self.arrays: dict[str, np.ndarray] = {}
-        for name, value in _flattened(given).items():
-            array = self.checked(name, value).copy()
-            if name not in self.time_varying:
-                array = np.expand_dims(array, -1 - len(_AXES[name]))
-            self.arrays[name] = _cleaned(name, array)
-        self.shape = fleet_shape({name: self._plant_axes(name) for name in self.arrays})
-        if isinstance(given["Q_terminal"], str):
-            last = (self.arrays[name][..., -1:, :, :] for name in "ABQR")
-            self.arrays["Q_terminal"] = steady_cost(*last)
+        self._plants = {k: self.plant_axes(k, self.checked(k, v)) for k, v in self.arrays.items()}
+        self.shape = fleet_shape(self._plants)
+        self.columns, self.signals = {}, 0
+        for kind, axis in LIMITED.items():
+            self.columns[kind] = slice(self.signals, self.signals + self.sizes[axis])
+            self.signals += self.sizes[axis]
+        self.limited = np.zeros((self.horizon, self.signals), bool)
+        for name in self.arrays.keys() & LIMITS:
+            used = ~_is_absent(name, self.steps(name))
+            self.limited[:, self.columns[LIMITS[name]]] |= used.any(tuple(range(used.ndim - 2)))
+        check_size("horizon times limits", int(self.limited.sum()), 0)
 
-    def checked(self, name: str, value: Any) -> np.ndarray:
-        """`value` with all its own axes, after a step axis if it varies in time."""
-        array, axes = as_float64(as_array(name, value)), _AXES[name]
-        own = tuple(self.sizes[axis] for axis in axes)
-        expected = (self.horizon,) * (name in self.time_varying) + own
-        if array.ndim == 0 and name in WEIGHTS:
-            return np.broadcast_to(np.diag(np.full(own[0], array)), expected)
-        if array.ndim == 0 and (name != "x" and len(own) == 1 or math.prod(own) == 1):
-            return np.broadcast_to(array, expected)
+    def own_shape(self, name: str) -> Shape:
+        """One plant's axes, with a step axis if it varies in time."""
+        own = tuple([self.sizes[axis] for axis in _AXES[name]])
+        return (self.horizon, *own) if name in self.time_varying else own
+
+    def plant_axes(self, name: str, array: np.ndarray) -> Shape:
+        return array.shape[: -len(_AXES[name]) - (name in self.time_varying)]
+
+    def is_shared(self, names: Iterable[str]) -> bool:
+        return not any(self._plants.get(name) for name in names)
+
+    def checked(self, name: str, array: np.ndarray) -> np.ndarray:
+        """`array`, ending with its `own_shape`."""
+        axes, expected = _AXES[name], self.own_shape(name)
         if array.shape[-len(expected) :] == expected:
             return array
+        own = expected[-len(axes) :]
+        if array.ndim == 0 and (name != "x" and len(own) == 1 or math.prod(own) == 1):
+            return np.full(expected, array)
+        if array.ndim == 0 and name in WEIGHTS:
+            weights = np.zeros(expected)
+            weights.reshape(-1, own[0] ** 2)[:, :: own[0] + 1] = array
+            return weights
         counts = " and ".join(f"{self.sizes[axis]} {_NOUNS[axis]}" for axis in dict.fromkeys(axes))
         steps = f" at each of {self.horizon} steps" if name in self.time_varying else ""
         raise ValueError(
@@ -65,68 +88,93 @@ class Model:
             f" expected (..., {', '.join(map(str, expected))})."
         )
 
-    def _plant_axes(self, name: str) -> tuple[int, ...]:
-        return self.arrays[name].shape[: -1 - len(_AXES[name])]
+    def steps(self, name: str) -> np.ndarray:
+        """An array of shape (plants..., 1 or horizon, own axes...)."""
+        array = self.checked(name, self.arrays[name])
+        if name in self.time_varying:
+            return array
+        return array[(..., None) + (slice(None),) * len(_AXES[name])]
 
-    def steps(self, name: str, absent: float = 0.0) -> np.ndarray:
-        """An array with an entry for every step, as a view."""
-        own = tuple(self.sizes[axis] for axis in _AXES[name])
-        if name not in self.arrays:
-            return np.broadcast_to(absent, (self.horizon, *own))
-        return np.broadcast_to(self.arrays[name], (*self._plant_axes(name), self.horizon, *own))
-
-    def state_weights(self) -> np.ndarray:
-        """The weights of states 1 to `horizon`."""
-        if "Q_terminal" not in self.arrays:
-            return self.steps("Q")
-        is_last = np.arange(self.horizon)[:, None, None] == self.horizon - 1
-        return np.where(is_last, self.arrays["Q_terminal"], self.steps("Q"))
-
-    def penalties(self, kind: str) -> list[np.ndarray]:
+    def penalties(self, kind: str) -> list[Any]:
         """The l1 and quadratic weights of one kind of limit. Infinity makes a limit hard."""
         names = [f"{name}[{kind!r}]" for name in PENALTIES]
         absent = 0.0 if any(name in self.arrays for name in names) else np.inf
-        return [self.steps(name, absent) for name in names]
+        return [self.checked(k, self.arrays[k]) if k in self.arrays else absent for k in names]
 
-    def hard_limits(self, kind: str) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper limits of one kind, with the soft ones removed."""
-        hard = np.maximum(*self.penalties(kind)) >= INFINITE
-        lower, upper = self.steps(f"{kind}_min", -np.inf), self.steps(f"{kind}_max", np.inf)
-        return np.where(hard, lower, -np.inf), np.where(hard, upper, np.inf)
+    def arguments(self) -> dict[str, Any]:
+        """The constructor's arguments. They share the model's memory."""
+        found: dict[str, Any] = {name: self.arrays.get(name) for name in ARGUMENTS}
+        for name in PENALTIES:
+            keys = {kind: f"{name}[{kind!r}]" for kind in LIMITED}
+            found[name] = {k: self.arrays[v] for k, v in keys.items() if v in self.arrays} or None
+        return found | (dict(Q_terminal="lqr") if self.is_lqr else {})
 
-    def columns(self) -> dict[str, slice]:
-        """Where each signal is in the parameter vector."""
-        columns, start = {}, 0
-        for name, axis in SIGNALS.items():
-            length = self.sizes[axis] * (self.horizon if name in self.time_varying else 1)
-            columns[name], start = slice(start, start + length), start + length
-        return columns
+    def overwrite(self, changed: dict[str, Any]) -> Iterable[str] | None:
+        """Take new numbers in place, and return their arrays' names.
 
-    def of_plants(self, fleet: tuple[int, ...], which: np.ndarray) -> "Model":
+        If a shape or the entries that are limited would change, change nothing and return None.
+        """
+        arrays, ready = self.arrays, {}
+        for name, value in changed.items():
+            if type(value) is _ARRAY and value.dtype is FLOAT:
+                ready[name] = value
+            elif name not in ARGUMENTS:
+                return None
+            elif name in PENALTIES and isinstance(value, Mapping):
+                weights = {f"{name}[{kind!r}]": weight for kind, weight in value.items()}
+                if weights.keys() != {key for key in arrays if key.startswith(f"{name}[")}:
+                    return None
+                ready |= {key: _converted(key, weight) for key, weight in weights.items()}
+            elif value is None or name in PENALTIES or isinstance(value, str):
+                if not (isinstance(now := self.arguments()[name], type(value)) and now == value):
+                    return None
+            else:
+                ready[name] = _converted(name, value)
+        for name, value in ready.items():
+            if name not in arrays or value.shape != arrays[name].shape:
+                return None
+            if name in LIMITS and (_is_absent(name, value) != _is_absent(name, arrays[name])).any():
+                return None
+        for name, value in ready.items():
+            arrays[name][...] = value
+        return ready
+
+    def of_plants(self, fleet: Shape, which: np.ndarray) -> "Model":
         """The model of some plants of a fleet, counted through all its axes."""
         part = Model.__new__(Model)
-        part.__dict__.update(self.__dict__, shape=which.shape, arrays={})
-        for name, array in self.arrays.items():
-            part.arrays[name] = pick(array, 1 + len(_AXES[name]), fleet, which)
+        part.__dict__.update(self.__dict__, shape=which.shape)
+        part.arrays, part._plants = dict(self.arrays), dict(self._plants)
+        for name, axes in self._plants.items():
+            if axes:
+                part.arrays[name] = pick(self.arrays[name], len(self.own_shape(name)), fleet, which)
+                part._plants[name] = which.shape
         return part
 
 
-def pick(array: np.ndarray, own_axes: int, fleet: tuple[int, ...], which: np.ndarray) -> np.ndarray:
+def pick(array: np.ndarray, own_axes: int, fleet: Shape, which: np.ndarray) -> np.ndarray:
     """The entries of some plants, from an array that may be shared."""
     fleet = fleet or (1,)
     whole = np.broadcast_to(array, fleet + array.shape[array.ndim - own_axes :])
     return whole[np.unravel_index(which, fleet)]
 
 
-def fleet_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+def fleet_shape(shapes: dict[str, Shape]) -> Shape:
     try:
-        return np.broadcast_shapes(*shapes.values())
+        return np.broadcast_shapes(*set(shapes.values()))
     except ValueError:
         found = ", ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
         raise ValueError(
             f"the plant axes do not broadcast together: {found}. An array with a step axis must be"
             " named in time_varying."
         ) from None
+
+
+def _converted(name: str, value: Any) -> np.ndarray:
+    return np.array(value) if type(value) is float else as_float64(as_array(name, value))
+
+
+def _is_absent(name: str, limit: np.ndarray) -> np.ndarray:
+    return limit >= INFINITE if name.endswith("max") else limit <= -INFINITE
 
 
 def _horizon(horizon: Any) -> int:
@@ -148,21 +196,21 @@ def _names(time_varying: Any) -> frozenset[str]:
     return frozenset(names)
 
 
-def _sizes(given: dict[str, Any]) -> dict[str, int]:
+def _sizes(arrays: dict[str, np.ndarray]) -> dict[str, int]:
     for name in "ABQR":
-        if given[name] is None:
+        if name not in arrays:
             raise TypeError(f"{name} is None, but must be an array.")
-    shapes = {k: as_array(k, given[k]).shape or (1, 1) for k in "ABC" if given[k] is not None}
+    shapes = {name: arrays[name].shape or (1, 1) for name in "ABC" if name in arrays}
     for name, shape in shapes.items():
         if len(shape) < 2 or 0 in shape[-2:]:
             rows, columns = (_NOUNS[axis] for axis in _AXES[name])
             raise ValueError(f"{name} has shape {shape}, but must be (..., {rows}, {columns}).")
-    if "C" not in shapes and (given["y_min"] is not None or given["y_max"] is not None):
+    if "C" not in shapes and ("y_min" in arrays or "y_max" in arrays):
         raise ValueError("y_min or y_max was given without C, which defines the outputs.")
     return dict(x=shapes["A"][-1], u=shapes["B"][-1], y=shapes.get("C", (0, 0))[-2])
 
 
-def _flattened(given: dict[str, Any]) -> dict[str, Any]:
+def _flattened(given: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments that are arrays, with an entry for each kind of soft limit."""
     arrays = {name: value for name, value in given.items() if value is not None}
     if isinstance(terminal := given["Q_terminal"], str):
@@ -184,11 +232,3 @@ def _flattened(given: dict[str, Any]) -> dict[str, Any]:
                 )
             arrays[f"{name}[{kind!r}]"] = weight
     return arrays
-
-
-def _cleaned(name: str, array: np.ndarray) -> np.ndarray:
-    if name in WEIGHTS:
-        return (array + array.swapaxes(-1, -2)) / 2
-    if name.endswith(("_min", "_max")):  # each step shifts them, which must not make one finite
-        return np.where(abs(array) >= INFINITE, np.copysign(np.inf, array), array)
-    return array

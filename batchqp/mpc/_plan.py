@@ -8,9 +8,9 @@ import numpy as np
 from .._explain import raise_unless
 from .._result import Result
 from .._status import Status
-from ._condensed import Condensed
 
 _LISTED = 8
+_STORED = ("u", "inputs", "states", "outputs", "objective")
 _SENTENCES = {
     Status.SOLVED: "the plan is optimal, checked against the optimality conditions.",
     Status.LOCAL_MINIMUM: "a weight is not positive semidefinite, so the plan is a local minimum.",
@@ -44,32 +44,36 @@ class Plan:
         As in `batchqp.Result`.
     """
 
-    def __init__(self, qp: Condensed, parameters: np.ndarray, found: Result, u: np.ndarray) -> None:
+    def __init__(
+        self,
+        found: Result,
+        u: np.ndarray,
+        trajectory: np.ndarray,
+        constant: np.ndarray,
+        columns: dict[str, slice],
+        limits: list[tuple[str, int, int]],
+    ) -> None:
         """Plans come from calling a `LinearMPC`. The constructor is private."""
-        self.u, self._qp, self._parameters, self._found = u, qp, parameters, found
-        self._rows = qp.rows
+        self._found, self.u, self._trajectory, self._constant = found, u, trajectory, constant
+        self._columns, self._limits = columns, limits
 
-    # Trajectories are made on first use: most steps read only `u`.
+    # These are unpacked on first use: most steps read only `u`.
     @cached_property
     def inputs(self) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            inputs = self._qp.inputs(self._parameters, self._found.x)
-        inputs[..., 0, :] = self.u
-        return inputs
+        return self._trajectory[..., 1:, self._columns["u"]].copy()
 
     @cached_property
     def states(self) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return self._qp.states(self._parameters, self._found.x)
+        return self._trajectory[..., self._columns["x"]].copy()
 
     @cached_property
     def outputs(self) -> np.ndarray:
-        return np.einsum("...ij,...j->...i", self._qp.model.steps("C"), self.states[..., 1:, :])
+        return self._trajectory[..., 1:, self._columns["y"]].copy()
 
     @cached_property
     def objective(self) -> Any:
         with np.errstate(all="ignore"):
-            return self._found.objective + self._qp.constant(self._parameters)
+            return self._found.objective + self._constant
 
     @property
     def status(self) -> Any:
@@ -86,13 +90,14 @@ class Plan:
     def explain(self, index: Any = ()) -> str:
         """Say what happened to one plant, naming any limits that conflict."""
         one = self._found._one(index)
-        sentence = self._conflict(one.z) if one.status == Status.INFEASIBLE else None
+        certificate = np.concatenate([one.z, one.z_box])[: len(self._limits)]
+        sentence = self._conflict(certificate) if one.status == Status.INFEASIBLE else None
         return f"{one.status.name}: {sentence or _SENTENCES[one.status]}"
 
     def _conflict(self, certificate: np.ndarray) -> str:
         names = [
             f"{kind}_{'max' if z > 0 else 'min'}[{entry}] at step {step + (kind in ('x', 'y'))}"
-            for (kind, step, entry), z in zip(self._rows, certificate, strict=True)
+            for (kind, step, entry), z in sorted(zip(self._limits, certificate, strict=True))
             if abs(z) > 0
         ]
         if not names:
@@ -105,9 +110,15 @@ class Plan:
         raise_unless(self.solved, self.explain, "plants are not solved")
 
     def __getstate__(self) -> dict[str, Any]:
-        """The trajectories, in place of the much larger maps that make them."""
-        kept = ("u", "inputs", "states", "outputs", "objective", "_found", "_rows")
-        return {name: getattr(self, name) for name in kept}
+        """`limits` names the result's multipliers, those of rows first: (kind, step, entry)."""
+        state = {name: getattr(self, name) for name in _STORED}
+        return state | dict(result=self._found, limits=self._limits)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_found" in state:  # from the first release
+            state = state | dict(result=state["_found"], limits=state["_rows"])
+        self.__dict__.update({name: state[name] for name in _STORED})
+        self._found, self._limits = state["result"], state["limits"]
 
     def __repr__(self) -> str:
         return f"Plan(u of shape {self.u.shape}: {self._found._counts()})"

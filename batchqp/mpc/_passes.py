@@ -1,0 +1,92 @@
+"""Running `_kernels.control.condensing`, and loading every kernel that a controller may need."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._engine.inputs import address
+from .._engine.methods import CONDENSING
+from .._engine.options import Options, check_options
+from .._engine.plan import stage_for
+from .._engine.repeat import RepeatedBatch
+from .._engine.task import Task
+from .._kernels.contract.job import Job
+from .._kernels.control import table as t
+from .._problem import Problem
+from ._model import PENALTIES, Model, Shape
+
+#: A plant with more entries than this fills the cache by itself, so lanes would be no faster.
+_MOST_FOR_LANES = 1 << 17
+#: Fleets that reach the kernels for one plant, for lanes and for shared matrices.
+_FLEETS = (1, 8, 1000)
+
+
+class Pass:
+    """One pass over a fleet, bound to its arrays. `run()` returns the kernel's flag."""
+
+    def __init__(
+        self,
+        header: dict[int, int],
+        rows: np.ndarray,
+        shapes: dict[int, Shape],
+        moves: dict[int, int],
+        arrays: dict[int, np.ndarray],
+        fleet: Shape,
+        products: int,
+        options: Options,
+    ) -> None:
+        """`shapes` gives each field's steps, height and length, and `products` a plant's work."""
+        words, entries = [0] * t.ROW_LIST, 0
+        self._sizes = {field: math.prod(shape) for field, shape in shapes.items()}
+        for field, (steps, height, length) in shapes.items():
+            first, pitch = t.HEADER + t.WORDS * field, height * length * (steps > 1)
+            about = moves.get(field, 0), entries, steps, pitch, height, length
+            words[first + t.MOVES : first + t.WORDS] = about
+            entries += self._sizes[field]
+        count = math.prod(fleet) if entries <= _MOST_FOR_LANES else 1
+        plain = stage_for(CONDENSING, 1, 0, False, min(count, _FLEETS[1]))
+        for word, value in (header | {t.START: plain.workspace_bytes}).items():
+            words[word] = value
+        table = np.concatenate([words, rows.ravel()], dtype=np.int64)
+        width = plain.code.variant.width
+        stage = plain.paced(3e-8 + 6e-10 * products / width)
+        stage.workspace_bytes = plain.workspace_bytes + 8 * width * entries
+        task = Task(Job(tol=options.tol, n=1, table=address(table)), fleet, options.threads)
+        self._task, self._words = task, table.data
+        self.held: dict[Any, Any] = task.inputs  # threads keep these alive
+        self.held["table"] = table
+        for field in moves.keys() & arrays.keys():
+            self.bind(field, arrays[field])
+        self.run: Callable[[], int] = functools.partial(task.run, stage)
+        if task.is_one_call(stage):
+            self.run = stage.code.bound(task.job.address, task.workspace(stage, 0), 0, task.count)
+
+    def bind(self, field: int, array: np.ndarray) -> None:
+        """Point a field at a C-ordered array, of one plant or of every one."""
+        if (size := self._sizes.get(field)) is not None:
+            self.held[field], first = array, t.HEADER + t.WORDS * field
+            self._words[first + t.ADDRESS] = address(array)
+            self._words[first + t.STRIDE] = 8 * size if array.size > size else 0
+
+
+def load_kernels(model: Model, options: Options) -> None:
+    """Load what a fleet of any size may run, with or without feedback."""
+    limited, inputs = model.limited, model.limited[:, model.columns["u"]]
+    soft = any(name.startswith(PENALTIES) for name in model.arrays)
+    if limited.any():
+        _load(options.method, True, soft)
+    if limited.sum() == inputs.sum():
+        _load(options.method, False, False)
+
+
+@functools.cache
+def _load(method: str, rows: bool, soft: bool) -> None:
+    n = 8  # too many for a kernel of one size
+    limits: dict[str, Any] = dict(G=np.eye(n), h=1.0, soft=1.0 if soft else None) if rows else {}
+    for count in _FLEETS:
+        stage_for(CONDENSING, 1, 0, False, count).kernel  # noqa: B018
+        problem = Problem(np.eye(n), np.zeros((count, n)), **limits)
+        RepeatedBatch(problem, check_options(method), {})
