@@ -1,4 +1,4 @@
-"""`LinearMPC` on the aircraft of the example: building it, and steps of a closed loop."""
+"""`LinearMPC`: building it, steps of a closed loop, and steps that each have a new model."""
 
 import numpy as np
 
@@ -53,4 +53,28 @@ class Build:
     param_names = ("models", "horizon")
 
     def time_condense(self, models: int, horizon: int) -> None:
-        _controller(horizon, _A * np.linspace(1, 0.99, models)[:, None, None])
+        _controller(horizon, _A * np.linspace(1, 0.99, models)[:, None, None])(np.zeros(4))
+
+
+class NewModel:
+    """Twenty times `update(A=...)` and a step, with 6 states and 2 limited inputs over 15 steps."""
+
+    params = ([1, 512], ["inputs", "states too", "lqr"])
+    param_names = ("plants", "model")
+    timeout = 600
+
+    def setup(self, plants: int, model: str) -> None:
+        normal, fleet = np.random.default_rng(0).standard_normal, (plants,) * (plants > 1)
+        A, B = np.eye(6) + 0.05 * normal((*fleet, 6, 6)), 0.1 * normal((*fleet, 6, 2))
+        self.models, self.x = A + 1e-3 * normal((_STEPS, *A.shape)), normal((*fleet, 6))
+        more = {
+            "states too": dict(x_min=-3, x_max=3, soft={"x": 1e3}),
+            "lqr": dict(Q_terminal="lqr"),
+        }.get(model, {})
+        self.mpc = LinearMPC(A, B, 1, 0.1, horizon=15, u_min=-1, u_max=1, threads=1, **more)
+        self.mpc(self.x)
+
+    def time_steps(self, *_: object) -> None:
+        for A in self.models:
+            self.mpc.update(A=A)
+            self.mpc(self.x)
