@@ -76,8 +76,8 @@ def _remark(one: Any, kind: int, index: int) -> str:
         )
     if kind == codes.NEARLY_CONVEX:
         return (
-            f" P misses being convex by less than 1e-{decade + 1} of its diagonal. If that is"
-            f" round-off in the data, tol=1e-{min(decade, 8)} accepts it."
+            f" P misses being convex by less than 1e-{decade} of its diagonal. If that is"
+            f" round-off in the data, tol=1e-{min(decade - 1, 8)} accepts it."
         )
     return ""
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arrays import FLOAT, as_array, broadcast, check_size, is_always_2d, widened
+from ._arrays import FLOAT, as_array, as_float64, broadcast, check_size, is_always_2d
 from ._kernels.contract.job import CORE_AXES
+from ._precision import coarseness
 
 _ROW_LIMITS = ("h", "h_lower", "soft", "soft_quadratic")
 #: The matrix that gives a vector its length, where that is not P.
@@ -241,7 +242,8 @@ def as_vector(name: str, value: Any, length: int, columns: bool = False) -> np.n
     if v.ndim == 1 and len(v) == length:
         return v
     if v.ndim == 0 and (name != "q" or length == 1):
-        return widened(v.reshape(1)).repeat(length)
+        v = v.reshape(1)
+        return (v if coarseness(v) else as_float64(v)).repeat(length)
     if v.shape == (1, length) and is_always_2d(value):
         return v[0]
     if name in _SPREAD and v.shape[-1:] == (1,) and not (columns and v.shape[-2:] == (length, 1)):

@@ -7,7 +7,7 @@ and measures the way from there in absolute terms, so no large sum can excuse an
 from typing import NamedTuple
 
 import numpy as np
-from truth import times, transposed_times
+from truth import cost, times, transposed_times
 
 from batchqp import Status
 
@@ -30,6 +30,7 @@ class Draft:
         self.rng, self.feasible = rng, True
         rank = rng.choice([0, n // 2, n + 2])
         root, self.G = self.whole(3, count, rank, n), self.whole(3, count, n + 3, n)
+        self.G[:, :3, 0] = rng.integers(1, 4, (count, 3))  # a big M is never alone in its row
         self.P = root.transpose(0, 2, 1) @ root + (rank > n) * np.eye(n, dtype=np.int64)
         self.x = self.whole(3, count, n)
         tight = rng.random((count, n + 3)) < 0.4
@@ -148,6 +149,7 @@ def judge(case, result):
         # The last bit of x is excused. Where a huge price is paid, so is any x that is right.
         bits, close = 4e-16 * abs(case.x), abs(way).max(-1) <= 1e-6
         paid = (abs(case.gradient) * bits).sum(-1) * np.where(close, 1e7, 1.0)
+        paid += close * 1e-14 * abs(cost(problem, 1.0 * case.x))
         right &= abs(excess) <= NEAR + paid
         over = times(problem["G"], way) - case.room
         right &= (over <= NEAR + times(abs(problem["G"]), bits)).all(-1)

@@ -7,6 +7,7 @@ from soak import SIZES, trial
 
 import batchqp
 from batchqp import Status
+from batchqp._kernels.contract import codes
 
 pytestmark = pytest.mark.kernels
 
@@ -98,6 +99,14 @@ def test_explain_names_the_huge_number():
     result = batchqp.linprog(c, A=A, b=1, lb=0, method="interior_point")
     assert result.status == Status.NUMERICAL_ERROR
     assert "The cost q of x[5] has a size of 1e15 or more" in result.explain()
+
+
+def test_explain_advises_more_iterations_unless_they_had_stalled():
+    rng = np.random.default_rng(0)
+    result = batchqp.linprog(rng.normal(size=9), rng.normal(size=(40, 9)), 1, max_iter=2)
+    assert result.status == Status.MAX_ITER and "Raise max_iter" in result.explain()
+    result._cause = codes.STALLED
+    assert "stalled" in result.explain() and "max_iter" not in result.explain()
 
 
 def test_a_vertex_where_hundreds_of_rows_meet_is_left():

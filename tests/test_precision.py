@@ -102,6 +102,23 @@ def test_a_fit_keeps_the_type_of_its_limits():
     assert batchqp.lstsq(np.eye(6), np.ones(6), A=SECTORS["A"], b=WEIGHTS, lb=0).solved
 
 
+def test_a_saved_problem_keeps_its_type(tmp_path):
+    batchqp.write(tmp_path / "p.npz", batchqp.Problem([[1]], [1], lb=np.float32(0.1), ub=0.1))
+    assert batchqp.solve(batchqp.read(tmp_path / "p.npz")).solved
+
+
+def test_jax_keeps_the_type_and_gives_a_gradient():
+    jax = pytest.importorskip("jax")
+    from batchqp.jax import solve
+
+    J = jax.numpy.asarray(grams(np.float32, 5)[0], "bfloat16")
+    assert solve(J.mT @ J, np.zeros(7), lb=-1, ub=1).solved.all()
+    slope = jax.grad(lambda q: solve(J.mT @ J, q, lb=-1, ub=1).objective.sum())(np.ones(7, "f4"))
+    np.testing.assert_allclose(
+        slope, solve(J.mT @ J, np.ones(7), lb=-1, ub=1).x.astype("f4").sum(0), atol=0.05
+    )
+
+
 def test_compiled_code_keeps_the_type():
     from batchqp import compiled
 

@@ -26,7 +26,7 @@ CAUSE_KINDS = 16
 # Remarks on other statuses, which travel as causes. The index is `decade + DECADES * place`.
 HUGE = 9  # a number of 10**decade or more, at the place `array + ARRAYS * limit`
 NEARLY_FEASIBLE = 10  # the limits conflict by 10**-decade of their size at most
-NEARLY_CONVEX = 11  # P is convex with 10**-(decade + 1) of its diagonal added
+NEARLY_CONVEX = 11  # P is convex with 10**-decade of its diagonal added
 STALLED = 12  # the iterations had stopped getting anywhere
 DECADES = 32
 ARRAYS = 3  # the limit's own value, its row of C or of P, its entry of q

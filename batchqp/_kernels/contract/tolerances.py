@@ -8,8 +8,10 @@ ASYMMETRY = 1e-4
 ZERO_ROW = 1e-12
 #: `tol` is relative to a variable's size up to this one. Beyond it, only round-off grows.
 ORDINARY = 1e3
-#: A number this large may stand for "no limit" or "forbidden", and never gets the quick check.
+#: A number this large may stand for "no limit" or "forbidden".
 HUGE = 1e6
+#: Only an x below `HUGE`, under forces below this, can pass the quick check.
+HUGE_FORCE = 1e8
 #: Round-off is visible when it is above this, both by itself and as a share of what is left.
 VISIBLE = 1e-6
 #: A problem this near to being feasible or convex is told so.
@@ -24,6 +26,8 @@ ACCUMULATED = 1e-6
 NOISE_SHARE = 1e-4
 #: The relative duality gap may be this many times `tol`.
 GAP_FACTOR = 1e3
+#: However ill-conditioned P is, a residual may move x by at most this many times `tol`.
+ERROR_FACTOR = 1e4
 #: The cost, or the size that q and the limits suggest for it, must be this share of x'Px's terms,
 #: and its gradient this share of the terms of C'z.
 RESOLVED = 1e-12

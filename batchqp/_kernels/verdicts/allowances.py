@@ -9,7 +9,7 @@ from math import inf
 
 from ..compiler.jit import step
 from ..contract.tolerances import (
-    GAP_FACTOR,
+    ERROR_FACTOR,
     HUGE,
     NEGLIGIBLE,
     NOISE_SHARE,
@@ -49,7 +49,10 @@ def is_crossed(w: Block, i: int) -> Mask:
 @step
 def cancelling_share(w: Block, tol: Lanes, size: Lanes) -> Lanes:
     """The share of Px and q that may be left of them, since curvature keeps x near the answer."""
-    return minimum(GAP_FACTOR * w.job.tol * w.firmness, tol) * ORDINARY / maximum(size, ORDINARY)
+    share = minimum(ERROR_FACTOR * w.job.tol * w.firmness, tol)
+    if some(size > ORDINARY):
+        share *= minimum(ORDINARY / size, 1.0)
+    return share
 
 
 @step(inline=False)

@@ -12,17 +12,15 @@ from ..simd import Block, Lanes, maximum, some, splat, where
 @step(inline=False)
 def add_remarks(w: Block) -> None:
     """Give a cause to the lanes that have none. It holds a `size` as its number of digits."""
-    kind, size, place = splat(w, codes.NEARLY_CONVEX), 0.99 / w.dent, splat(w, 0.0)
-    fits = (w.dent > 0.0) & (w.status != codes.MAX_ITER)
-    infeasible = w.status == codes.INFEASIBLE
+    infeasible, miss, terms = w.status == codes.INFEASIBLE, w.dent, splat(w, 1.001)
     if some(infeasible):
-        hair = _hair(w)
-        kind, size = (
-            where(infeasible, codes.NEARLY_FEASIBLE, kind),
-            where(infeasible, 1 / hair, size),
-        )
-        fits = (fits & ~infeasible) | (infeasible & (hair > 0.0) & (hair < HAIR))
-    undecided = w.status == codes.NUMERICAL_ERROR
+        conflict, limits = _conflict(w)
+        miss, terms = where(infeasible, conflict, miss), where(infeasible, limits, terms)
+    fits, undecided = (miss > 0.0) & (miss < HAIR * terms), w.status == codes.NUMERICAL_ERROR
+    if not some(fits | undecided):
+        return
+    kind = where(infeasible, codes.NEARLY_FEASIBLE, splat(w, codes.NEARLY_CONVEX))
+    size, place = terms / miss, splat(w, 0.0)
     if some(undecided):
         most, place = _largest_number(w)
         huge = undecided & (most >= HUGE)
@@ -41,14 +39,14 @@ def add_remarks(w: Block) -> None:
 
 
 @step
-def _hair(w: Block) -> Lanes:
-    """By what share of the sizes that `tol` applies to the certificate's limits conflict."""
+def _conflict(w: Block) -> tuple[Lanes, Lanes]:
+    """Two numbers whose ratio is the certificate's conflict, over what `tol` applies to."""
     bound = terms = splat(w, 0.0)
     for i in range(w.live):
         z = w.z[i]
         term = z * where(z > 0.0, w.upper[i], where(z < 0.0, w.lower[i], 0.0))
         bound, terms = bound + term, terms + abs(term)
-    return -bound * maximum(largest(w.x, w.n), ORDINARY) / (ORDINARY * terms)
+    return -bound * maximum(largest(w.x, w.n), ORDINARY), ORDINARY * terms
 
 
 @step

@@ -14,6 +14,7 @@ from ..contract.tolerances import (
     FLAT,
     GAP_FACTOR,
     HUGE,
+    HUGE_FORCE,
     LOOSEST,
     MARGIN,
     NOISE_SHARE,
@@ -62,14 +63,14 @@ def evaluate(w: Block) -> None:
 def optimal(w: Block, tol: Lanes, wanted: Mask) -> Mask:
     """The wanted lanes whose `x` and `z` meet the KKT conditions. Call `evaluate` first."""
     # Most answers pass against lower bounds on what is allowed, which cost no pass over a matrix.
-    size = largest(w.x, w.n)
+    size, force = largest(w.x, w.n), splat(w, 0.0)
     passed = _within_limits(w, w.value, tol, ORDINARY * w.job.tol)
     share = cancelling_share(w, tol, size)
     for j in range(w.n):
         net, q = abs(w.gradient[j]), abs(w.q[j])
         passed &= abs(residual(w, j)) - tol * net - share * q <= 0.0
-        size = maximum(net + 0.01 * q, size)
-    passed &= size <= HUGE
+        force = maximum(net + q, force)
+    passed &= (size <= HUGE) & (force <= HUGE_FORCE)
     if some(wanted & ~passed):
         passed |= optimal_by_all_terms(w, tol, False)
     if some(w.mended > 0.0):
