@@ -53,7 +53,7 @@ class Draft:
     def case(self):
         gradient = -transposed_times(self.G, self.z) - self.z_box
         q, h = gradient - times(self.P, self.x), times(self.G, self.x) + self.room
-        assert max(abs(v).max() for v in (self.P, q, self.G, h)) < 2**53
+        assert max(abs(v).max(initial=0) for v in (self.P, q, self.G, h)) < 2**53
         problem = {k: v.astype(float) for k, v in dict(P=self.P, q=q, G=self.G, h=h).items()}
         for name, bound in dict(lb=self.lb, ub=self.ub).items():
             problem[name] = np.where(abs(bound) == NO_BOUND, np.sign(bound) * 1e30, bound)
@@ -111,6 +111,14 @@ def _contradiction(d):
     d.feasible = False
 
 
+def _bounds_alone(d):
+    """Bounds take the place of the rows."""
+    side = d.whole(1, *d.x.shape) * (d.z_box == 0)
+    d.lb, d.ub = np.where(side < 0, d.x, d.lb), np.where(side > 0, d.x, d.ub)
+    d.z_box = d.z_box + side * abs(d.whole(3, *side.shape))
+    d.G, d.z, d.room = d.G[:, :0], d.z[:, :0], d.room[:, :0]
+
+
 def _family(name, *changes, chance=1.0):
     def family(rng, count, n):
         draft = Draft(rng, count, n)
@@ -135,6 +143,8 @@ FAMILIES = [
     _family(
         "mixed_limits", _forbidden_choices, _distant_origin, _big_m, _contradiction, chance=0.6
     ),
+    _family("heavy_box", _heavy_task, _bounds_alone),
+    _family("raw_box", _raw_features, _forbidden_choices, _bounds_alone),
     _family("mixed_tasks", _heavy_task, _forbidden_choices, _stand_in_limits, chance=0.7),
 ]
 

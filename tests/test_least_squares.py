@@ -159,7 +159,7 @@ def test_each_problem_takes_its_own_path_and_keeps_its_own_faults():
     assert result.objective[6] == np.inf
     assert_allclose(result.x[result.solved], x[result.solved], atol=1e-7)
     assert all("d holds" in result.explain(i) for i in (1, 2))
-    assert all("C or weights" in result.explain(i) for i in (3, 4, 5, 7))
+    assert all("C, weights or ridge" in result.explain(i) for i in (3, 4, 5, 7))
 
 
 def test_infeasible_limits_come_with_a_certificate():

@@ -200,8 +200,11 @@ def _is_infeasible(w: Block) -> bool:
 def _share_miss(w: Block) -> bool:
     """Move the rows of a failed certificate to meet, if the target alone may not miss by so much.
 
-    Each gives way by the same share of its allowance, which is in `value_size`.
+    Each gives way by the same share of its allowance, which is in `value_size`. Before `recentre`
+    the miss may be the method's own round-off.
     """
+    if not w.centred:
+        return False
     i = w.target
     miss, room = maximum(w.level[i] - w.high[i], w.low[i] - w.level[i]), 0.0
     for k in range(w.rows):

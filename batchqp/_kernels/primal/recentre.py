@@ -69,7 +69,9 @@ def _move_limits(w: Block) -> None:
         if w.side[i] and abs(miss) <= (content if w.shared else kept):
             low, high = low - miss, high - miss
         w.low[i], w.high[i] = (low * shrink, high * shrink) if shrink > 0.0 else (-inf, inf)
-        w.leeway[i] = shrink * (content if w.shared else minimum(content, VISIBLE))
+        # Bounds have none: putting x back on one could move a row with a big M by far more.
+        leeway = content if w.shared else minimum(content, VISIBLE)
+        w.leeway[i] = shrink * leeway if i < w.rows else 0.0
 
 
 @step

@@ -232,8 +232,11 @@ def proves_unbounded(w: Block, ray: Vector, convex: Mask) -> Mask:
     margin, slope_terms = DESCENT * minimum(w.job.tol, LOOSEST), absolute_dot(w.q, size, w.n)
     # A mended P is known only so well. A q in its range may lean on the ray by the root of that.
     flat = (flat | (w.mended > 0.0)) & (curve <= (ROUND_OFF + 2.0 * w.mended) * curve_terms)
-    linear = flat & (slope < -(margin + sqrt(w.mended)) * slope_terms)
+    # Where P is stiff, a ray can stray unseen into its range, and find a slope that Px cancels.
+    here = slope + dot(bend, w.x, w.n)
+    steepest = maximum(here + ROUND_OFF * cross_terms, slope)
+    linear = flat & (steepest < -(margin + sqrt(w.mended)) * slope_terms)
     # An indefinite P can be straight along a ray without annihilating it, as x1 * x2 is.
-    tilted = slope + dot(bend, w.x, w.n) < -margin * (slope_terms + cross_terms)
+    tilted = here < -margin * (slope_terms + cross_terms)
     straight = ~convex & (curve <= ROUND_OFF * curve_terms) & tilted
     return passed & (linear | straight | (~convex & (curve < -FLAT * curve_terms)))
