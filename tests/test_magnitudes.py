@@ -85,6 +85,15 @@ def test_a_second_task_behind_a_heavy_one(weight):
         np.testing.assert_allclose(result.x, [7 / 26, -1, 11 / 13], atol=1e-5)
 
 
+def test_a_big_m_on_its_bound_hides_no_miss():
+    M = 1e12
+    G, h = [[3, -M], [2, -M], [2, 0], [1, 0]], [6 - M, 2 - M, 6, 3]
+    result = batchqp.solve(
+        np.diag([4288, 1]), [-4294, 2 * M - 1], G, h, lb=[-1e10, 0], ub=[1e10, 1]
+    )
+    assert result.status == Status.NUMERICAL_ERROR or abs(result.x - 1).max() < 1e-9
+
+
 def test_a_fit_far_from_the_origin_meets_its_rows():
     rng = np.random.default_rng(0)
     d, G = 1e8 + rng.integers(-3, 4, (50, 2)), [[1, -1], [-1, 1]]

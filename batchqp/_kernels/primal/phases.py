@@ -20,7 +20,7 @@ from ..verdicts.verify import (
 )
 from . import null_space, scaled_copy, steps
 from .null_space import find_multipliers, hold, member_at, newton_direction, whole_multiplier
-from .recentre import recentre, set_compensated_objective
+from .recentre import meets_rows_closely, recentre, set_compensated_objective
 from .saddles import report_ray
 from .steps import (
     ENDLESS,
@@ -247,7 +247,7 @@ def conclude(w: Block) -> bool:
     find_multipliers(w, w.slope, 2)
     for noise in (0.0, 10.0 * ROUND_OFF):
         _publish(w, noise)
-        if w.centred and optimal_by_all_terms(w, w.job.tol, True):
+        if w.centred and optimal_by_all_terms(w, w.job.tol, True) and meets_rows_closely(w):
             set_compensated_objective(w)
             return True
         if not w.centred and optimal(w, w.job.tol, True):

@@ -8,7 +8,7 @@ terms that cancel, so the same iteration can find what their round-off had hidde
 from math import inf
 
 from ..compiler.jit import step
-from ..contract.tolerances import HUGE, MARGIN, UNIT_ROUND_OFF, VISIBLE
+from ..contract.tolerances import HUGE, MARGIN, ROUND_OFF, UNIT_ROUND_OFF, VISIBLE
 from ..linalg import absolute_dot, copy, fill
 from ..simd import Block, maximum, minimum
 from ..simd.compensated import add_product, compensated_dot
@@ -72,6 +72,21 @@ def _move_limits(w: Block) -> None:
         # Bounds have none: putting x back on one could move a row with a big M by far more.
         leeway = content if w.shared else minimum(content, VISIBLE)
         w.leeway[i] = shrink * leeway if i < w.rows else 0.0
+
+
+@step
+def meets_rows_closely(w: Block) -> bool:
+    """With compensated sums, a row's round-off is only that of x. `value_size` must be set."""
+    unearned = max(min(ROUND_OFF, w.job.tol) - 3.0 * UNIT_ROUND_OFF, 0.0)
+    for j in range(w.n):
+        w.spare[j] = abs(w.x[j])
+    for i in range(w.rows):
+        head, tail = compensated_dot(w.C[i], w.x, w.n, 0.0)
+        above, below = head - w.upper[i] + tail, w.lower[i] - head - tail
+        miss = abs(above) if w.z[i] > 0.0 else abs(below) if w.z[i] < 0.0 else max(above, below)
+        if miss > w.value_size[i] - unearned * absolute_dot(w.C[i], w.spare, w.n):
+            return False
+    return True
 
 
 @step
