@@ -4,6 +4,7 @@ Each is built in integers from its answer. The judge knows that answer's exact g
 and measures the way from there in absolute terms, so no large sum can excuse anything.
 """
 
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -149,6 +150,9 @@ FAMILIES = [
 ]
 
 
+_exact = np.vectorize(Fraction, otypes=[object])
+
+
 def judge(case, result):
     """Two masks: the problems with a false verdict, and those with none."""
     undecided, problem = result.status > Status.UNBOUNDED, case.problem
@@ -156,6 +160,10 @@ def judge(case, result):
     if case.feasible:
         way = result.x.astype(np.longdouble) - case.x
         excess = (way * (case.gradient + times(problem["P"], way) / 2)).sum(-1)
+        for i in np.flatnonzero(right & (abs(excess) > NEAR)):  # it may be this sum's round-off
+            step = _exact(result.x[i]) - _exact(1.0 * case.x[i])
+            slope = _exact(1.0 * case.gradient[i]) + _exact(problem["P"][i]) @ step / 2
+            excess[i] = float(step @ slope)
         # The last bit of x is excused. Where a huge price is paid, so is any x that is right.
         bits, close = 4e-16 * abs(case.x), abs(way).max(-1) <= 1e-6
         paid = (abs(case.gradient) * bits).sum(-1) * np.where(close, 1e7, 1.0)
