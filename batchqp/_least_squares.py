@@ -9,7 +9,7 @@ from ._arrays import as_array, check_size, is_always_2d
 from ._engine.fit import fit
 from ._engine.options import check_options
 from ._problem import Problem, as_vector
-from ._result import Result
+from ._result import Field, Result
 from ._solve import starts_from
 
 #: What `explain` says of the quadratic program, and the same in the caller's terms.
@@ -30,7 +30,7 @@ class LeastSquaresResult(Result):
         ``sqrt(sum(weights * (Cx - d)**2))``. It is NaN where `x` is.
     """
 
-    residual_norm: Any
+    residual_norm: Any = Field()
 
     def explain(self, index: Any = ()) -> str:
         """Say what happened to one problem, and what to try. A single result needs no index."""

@@ -1,5 +1,6 @@
 """`Result`: the answers to a batch."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -10,23 +11,28 @@ from ._explain import explain, raise_unless
 from ._outputs import Outputs
 from ._status import Status
 
-_FIELDS = ("x", "z", "y", "z_box", "ray", "objective", "status", "iterations", "_cause")
+_STATUSES = tuple(Status)
+_AT_ONCE = 256
+_blank = object.__new__
 
 
-class _Field:
-    """A view of the buffer, made on first use: a control step has no time for unread ones."""
+class Field:
+    """A view of the buffer or of a larger result, made on first use: most are never read."""
 
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
+    def __set_name__(self, owner: Any, name: str) -> None:
+        self._name, owner._names = name, (*owner._names, name)
 
     def __get__(self, result: Any, owner: type | None = None) -> Any:
         if result is None:
             return self
         name = self._name
-        value = result._outputs.view(result._buffer, name)
-        if name == "_cause":  # kernels write it for failures only
-            value = np.where(result.solved, 0, value)
-        result.__dict__[name] = value = value if value.ndim else _scalar(name, value)
+        if result._whole is not None:
+            value = getattr(result._whole, name)[result._index]
+        else:
+            value = result._outputs.view(result._buffer, name)
+            if name == "_cause":  # kernels write it for failures only
+                value = np.where(result.solved, 0, value)
+        setattr(result, name, value := value if value.ndim else _scalar(name, value))
         return value
 
 
@@ -51,15 +57,20 @@ class Result:
         For an unbounded problem, a direction in which the cost falls for ever. NaN for the others.
     """
 
-    x: np.ndarray = _Field()  # type: ignore[assignment]
-    z: np.ndarray = _Field()  # type: ignore[assignment]
-    y: np.ndarray = _Field()  # type: ignore[assignment]
-    z_box: np.ndarray = _Field()  # type: ignore[assignment]
-    ray: np.ndarray = _Field()  # type: ignore[assignment]
-    objective: Any = _Field()
-    status: Any = _Field()
-    iterations: Any = _Field()
-    _cause: Any = _Field()
+    _names: tuple[str, ...] = ()
+    #: One result of a batch names that batch, and its index there.
+    _whole: Any = None
+    _index: Any = None
+
+    x: np.ndarray = Field()  # type: ignore[assignment]
+    z: np.ndarray = Field()  # type: ignore[assignment]
+    y: np.ndarray = Field()  # type: ignore[assignment]
+    z_box: np.ndarray = Field()  # type: ignore[assignment]
+    ray: np.ndarray = Field()  # type: ignore[assignment]
+    objective: Any = Field()
+    status: Any = Field()
+    iterations: Any = Field()
+    _cause: Any = Field()
 
     def __init__(self, outputs: Outputs, buffer: np.ndarray) -> None:
         """Results come from `solve`. The constructor is private."""
@@ -67,16 +78,14 @@ class Result:
 
     @classmethod
     def _of(cls, **fields: Any) -> Any:
-        """A result with the given arrays: all of `_FIELDS`, and any that a subclass adds."""
+        """A result with the given arrays: one for each `Field`."""
         result = cls.__new__(cls)
         result.__dict__.update({name: _scalar(name, value) for name, value in fields.items()})
         return result
 
     def _fields(self) -> dict[str, Any]:
         """The arguments of `_of`."""
-        for name in _FIELDS:
-            getattr(self, name)
-        return {k: v for k, v in self.__dict__.items() if k not in ("_outputs", "_buffer")}
+        return {name: getattr(self, name) for name in self._names}
 
     def __getstate__(self) -> dict[str, Any]:
         fields = self._fields()
@@ -97,6 +106,12 @@ class Result:
 
     def __getitem__(self, index: Any) -> Any:
         """The result of one problem or of some, indexed along the batch axes as in NumPy."""
+        if (type(index) is int or isinstance(index, np.integer)) and type(
+            self.status
+        ) is np.ndarray:
+            one = _blank(type(self))
+            one._whole, one._index, one.x = self, index, self.x[index]
+            return one
         if not np.ndim(self.status) and not (isinstance(index, tuple) and not index):
             raise IndexError("this result has no batch axis to index.")
         index, axes = index if isinstance(index, tuple) else (index,), np.ndim(self.status)
@@ -106,8 +121,16 @@ class Result:
         return self._of(**parts)
 
     def __iter__(self) -> Iterator[Any]:
-        count, fields = len(self), self._fields()
-        return (self._of(**{k: v[i] for k, v in fields.items()}) for i in range(count))
+        starts = range(0, len(self), _AT_ONCE)
+        return itertools.chain.from_iterable(self._each(k, k + _AT_ONCE) for k in starts)
+
+    def _each(self, first: int, last: int) -> list[Any]:
+        """`self[i]` for each i in a range."""
+        kind, found = type(self), []
+        for index, x in enumerate(self.x[first:last], first):
+            found.append(one := _blank(kind))
+            one._whole, one._index, one.x = self, index, x
+        return found
 
     def __len__(self) -> int:
         if not np.ndim(self.status):
@@ -151,4 +174,4 @@ def _scalar(name: str, value: Any) -> Any:
     """Without a batch axis, a field is a Python number."""
     if getattr(value, "ndim", 1):
         return value
-    return Status(value.item()) if name == "status" else value.item()
+    return _STATUSES[value.item()] if name == "status" else value.item()

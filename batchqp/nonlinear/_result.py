@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._explain import raise_unless
-from .._result import Result
+from .._result import Field, Result
 from .._status import Status
 
 # Why a problem stopped, where its status does not say.
@@ -53,7 +53,7 @@ class NonlinearResult(Result):
         The most by which `x` breaks a constraint given by a callback.
     """
 
-    violation: Any
+    violation: Any = Field()
 
     @property
     def converged(self) -> Any:
