@@ -2,16 +2,23 @@
 PYTHON ?= python3
 DEMO_ENV ?= .venv-demo
 TEST_ENV ?= .venv-test
-# Most of a first run is compiling kernels, one at a time in each process.
+WHEEL_ENV ?= .venv-wheel
 PYTEST_FLAGS ?= -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test clean
+.PHONY: demo test wheel clean
 
 demo: $(DEMO_ENV)/installed
 	$(DEMO_ENV)/bin/python examples/demo.py
 
+# Compiling first keeps every core busy, and no two processes make the same kernel.
 test: $(TEST_ENV)/installed
+	$(TEST_ENV)/bin/python -m batchqp compile --method all --max-batch 1000
 	$(TEST_ENV)/bin/python -m pytest $(PYTEST_FLAGS)
+
+# Every kernel, for each instruction-set level of this platform.
+wheel:
+	$(PYTHON) -m venv $(WHEEL_ENV)
+	BATCHQP_BUILD_KERNELS=all $(WHEEL_ENV)/bin/python -m pip wheel --verbose --no-deps -w dist .
 
 $(TEST_ENV)/installed: EXTRAS = [test]
 $(DEMO_ENV)/installed $(TEST_ENV)/installed: pyproject.toml
@@ -20,5 +27,5 @@ $(DEMO_ENV)/installed $(TEST_ENV)/installed: pyproject.toml
 	touch $@
 
 clean:
-	rm -rf $(DEMO_ENV) $(TEST_ENV) .venv-ci build dist *.egg-info
+	rm -rf $(DEMO_ENV) $(TEST_ENV) $(WHEEL_ENV) .venv-ci build dist *.egg-info
 	find batchqp -name __pycache__ -prune -exec rm -rf {} +

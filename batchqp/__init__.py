@@ -16,7 +16,7 @@ __all__ = ["Problem", "Result", "Solver", "Status", "linprog", "solve", "solve_m
 __all__ += ["read", "write"]
 __all__ += ["lstsq", "nnls"]
 
-_ON_DEMAND = ("compiled", "dask", "jax", "mpc", "nonlinear", "torch")
+_ON_DEMAND = ("compiled", "cvxpy", "dask", "jax", "mpc", "nonlinear", "torch")
 
 
 def __getattr__(name: str) -> object:

@@ -1,12 +1,12 @@
 """The ``batchqp`` command: its arguments, its errors and its exit codes."""
 
 import argparse
-import importlib.metadata
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 
+from .. import __version__
 from .._engine.methods import METHODS, PASSES
 from .compile import compile_kernels
 from .solve import solve_file
@@ -45,18 +45,11 @@ def _say(message: str) -> None:
     print(f"batchqp: {message}", file=sys.stderr)
 
 
-def _version() -> str:
-    try:
-        return importlib.metadata.version("batchqp")
-    except importlib.metadata.PackageNotFoundError:
-        return "(not installed)"
-
-
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="batchqp", description="Solve batches of small dense quadratic programs."
     )
-    parser.add_argument("--version", action="version", version=f"batchqp {_version()}")
+    parser.add_argument("--version", action="version", version=f"batchqp {__version__}")
     commands = parser.add_subparsers(required=True, metavar="{solve,compile}")
     methods = ["auto", *METHODS]
 
