@@ -4,6 +4,8 @@ from functools import partial
 
 import numpy as np
 
+from . import applications
+
 Arrays = dict[str, np.ndarray]
 
 _CORE_AXES = dict(P=2, q=1, G=2, h=1, h_lower=1, A=2, b=1, lb=1, ub=1)
@@ -197,6 +199,14 @@ WORKLOADS = {
     "mpc": (mpc, 10_000),
     "singular8": (partial(singular, n=8, m=16), 10_000),
     "lp8": (partial(linear, n=8, m=16), 10_000),
+    "portfolio": (applications.portfolio, 1_000),
+    "deconvolution": (applications.deconvolution, 3_000),
+    "novelty": (applications.novelty, 1_000),
+    "density": (applications.density, 500),
+    "whole_body": (applications.whole_body, 1_000),
+    "grasp": (applications.grasp, 500),
+    "transport": (applications.transport, 1_000),
+    "reservoir": (applications.reservoir, 1_000),
 }
 
 
