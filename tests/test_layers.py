@@ -10,13 +10,14 @@ ROOT = Path(batchqp.__file__).parent
 
 #: From the bottom up. A part may import from those on earlier lines, and from itself.
 LAYERS = """
-_kernels.contract _progress
+_kernels.contract _progress _precision
 _kernels.compiler
 _kernels.simd
 _kernels.linalg
 _kernels.verdicts
 _kernels.block
-_kernels.dual _kernels.primal _kernels.fitting _kernels.adjoint _kernels.control
+_kernels.dual _kernels.primal _kernels.fitting _kernels.adjoint _kernels.packed _kernels.control
+_kernels.stacking
 _kernels.projection
 _kernels.iterative
 _kernels.driver
@@ -25,6 +26,7 @@ _explain _problem
 _result
 _engine
 _solve
+_listing
 _solver _linprog _many _least_squares _files _autodiff
 _command compiled cvxpy dask jax mpc nonlinear torch
 """

@@ -1,7 +1,8 @@
 """Least squares, a piece of the batch at a time: reduce, solve, measure, polish what is in doubt.
 
-The normal equations go through the ordinary kernels. Where they cannot be as accurate as an
-orthogonal factorisation, their answer is the start for a kernel that works on R alone.
+The normal equations go through the ordinary kernels where they are as accurate as an orthogonal
+factorisation. Elsewhere `PACKED_FIT` corrects them by R, and what that leaves goes to `POLISH`, a
+slower kernel that works on R alone.
 """
 
 import functools
@@ -14,11 +15,20 @@ import numpy as np
 
 from .._arrays import broadcast
 from .._kernels.contract import codes
-from .._kernels.contract.job import AXES, CORE_AXES, FIT_AXES, NOTES, RESIDUAL_NORM, Job
+from .._kernels.contract.job import (
+    AXES,
+    CORE_AXES,
+    FIT_AXES,
+    INFLATION,
+    MOST_INFLATION,
+    NOTES,
+    RESIDUAL_NORM,
+    Job,
+)
 from .._problem import Problem
 from .._progress import progress_bar
 from .inputs import address
-from .methods import POLISH, REDUCTION, RESIDUALS, Method
+from .methods import PACKED_FIT, POLISH, REDUCTION, RESIDUALS, Method
 from .options import Options
 from .plan import Stage, stage_for
 from .run import Batch
@@ -26,7 +36,8 @@ from .task import Task
 
 #: What the records and results of one piece may take. Threads have no say, so bits cannot vary.
 _PIECE_BYTES = 24 << 20
-_PENALTIES = ("soft", "soft_quadratic", "l1", "ridge")
+#: From this n, an l1 or ridge term is solved sooner one problem at a time than in lanes.
+_PACKED_PENALTIES_N = 10
 
 Arrays = dict[str, np.ndarray]
 
@@ -98,7 +109,9 @@ class _Fit:
     def __init__(self, arrays: Arrays, options: Options) -> None:
         self.options = options._replace(progress=False, time_limit=None)
         self.rows, self.n = arrays["C"].shape[-2:]
-        self.polishes = options.method == "auto" and arrays.keys().isdisjoint(_PENALTIES)
+        absent = arrays.keys().isdisjoint
+        self.corrects = options.method == "auto" and absent(("soft", "soft_quadratic"))
+        self.polishes = self.corrects and absent(("l1", "ridge"))
         self.shares_factor = _shares_factor(arrays)
         self.last = Task(Job(), (), None)  # whose deadline has been put back for every compile
         self.last.start_clock(options.time_limit)
@@ -116,20 +129,47 @@ class _Fit:
         )
         batch.start_from({k[6:]: v for k, v in arrays.items() if k.startswith("start_")})
         self._follow(batch)
-        batch.solve()
-        status, measure = batch.view("status"), _pass_for(RESIDUALS, n, 0, min(batch.count, 3))
+        status = batch.view("status")
         if status.size:
-            batch.run(measure, polishes=self.polishes)
-        if status.any():  # a sum of squares is bounded: R'R has rounded a direction away
-            status[status == codes.UNBOUNDED] = codes.NUMERICAL_ERROR
-            if self.polishes and np.isin(status, (codes.NUMERICAL_ERROR, codes.MAX_ITER)).any():
-                batch.finish(1 << codes.NUMERICAL_ERROR, (POLISH,))
-                batch.run(measure)
+            self._settle(
+                batch, self.corrects and self._suits_packed(arrays, q[..., 2 * n + INFLATION])
+            )
         names = ("x", "z", "y", "z_box", "objective", "status", "iterations")
         return {name: batch.view(name) for name in names} | dict(
             _cause=np.where(status == codes.SOLVED, 0, batch.view("_cause")),
             residual_norm=q[..., 2 * n + RESIDUAL_NORM].copy(),
         )
+
+    def _suits_packed(self, arrays: Arrays, inflation: np.ndarray) -> bool:
+        """Whether most problems would come to `PACKED_FIT` anyway, or are solved sooner there."""
+        if "start_x" in arrays and "G" in arrays:  # it would not take up the active rows
+            return False
+        if self.n >= _PACKED_PENALTIES_N and not arrays.keys().isdisjoint(("l1", "ridge")):
+            return True
+        return bool(2 * np.count_nonzero(inflation > MOST_INFLATION) > inflation.size)
+
+    def _settle(self, batch: Batch, packed_first: bool) -> None:
+        """Each method in turn takes what the one before left undecided or in doubt."""
+        status, measure = batch.view("status"), _pass_for(RESIDUALS, self.n, 0, min(batch.count, 3))
+
+        def retry(*methods: Method) -> bool:
+            status[status == codes.UNBOUNDED] = (
+                codes.NUMERICAL_ERROR
+            )  # R'R rounded a direction away
+            undecided = methods and np.isin(status, (codes.NUMERICAL_ERROR, codes.MAX_ITER)).any()
+            return bool(undecided and batch.finish(1 << codes.NUMERICAL_ERROR, methods))
+
+        if packed_first:
+            batch.methods = (PACKED_FIT, *batch.methods)
+        batch.solve()
+        batch.run(measure, polishes=self.polishes if packed_first else self.corrects)
+        if not status.any():
+            return
+        if self.corrects and not packed_first and retry(PACKED_FIT):
+            retry(*batch.methods)
+            batch.run(measure, polishes=self.polishes)
+        if retry(*[POLISH] * self.polishes):
+            batch.run(measure)
 
     def _reduce(self, arrays: Arrays, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         """The records of P and q that `fitting.reduction` describes."""

@@ -15,6 +15,7 @@ class Method(NamedTuple):
     soft: bool = False  # whether it takes soft rows without slack variables
     iterations: int = 20  # the default `max_iter` is this many times (n + rows + 10)
     sized: bool = False  # whether forms for one n alone earn their keep
+    packed: bool = False  # whether its vectors lie along one problem, at width 1
     bulk: int = 1  # about how many arrays of limits by variables its workspace holds
 
 
@@ -35,6 +36,7 @@ METHODS = {
 
 #: A faster form of the dual method, for large batches that share P, G and A.
 _SHARED_DUAL = Method("dual.shared", "shared matrices", iterations=5, sized=True, bulk=5)
+PACKED = Method("packed.quadratic", "larger problems", 1, soft=True, iterations=3, packed=True)
 #: What `auto` ends with.
 _RESCUE = (METHODS["primal_active_set"],)
 #: Gradient projection, one problem at a time, for the saddle points that its lanes cannot judge.
@@ -44,10 +46,12 @@ _PAST_SADDLES = Method("projection.past_saddles", "leaving saddle points", 1, ro
 REDUCTION = Method("fitting.reduction", "factoring least squares", 8, bulk=2)
 RESIDUALS = Method("fitting.residuals", "residuals of least squares", 8)
 POLISH = Method("fitting.least_squares", "ill-conditioned least squares", 1, iterations=100)
+PACKED_FIT = PACKED._replace(module="packed.fit", purpose="sparse or wide least squares")
+STACKING = Method("stacking", "stacking lists", 1)
 ADJOINT = Method("adjoint.backward", "gradients", soft=True, bulk=2)
 CONDENSING = Method("control.condensing", "condensing MPC", 8)
 #: What each use runs beside the methods of `auto`.
-PASSES = dict(lstsq={REDUCTION, RESIDUALS, POLISH}, gradients={ADJOINT}, mpc={CONDENSING})
+PASSES = dict(lstsq={REDUCTION, RESIDUALS, PACKED_FIT, POLISH}, gradients={ADJOINT}, mpc={CONDENSING})
 
 
 class Traits(NamedTuple):
@@ -79,4 +83,4 @@ def reached_by(name: str) -> set[Method]:
     if name in PASSES:
         return PASSES[name] | reached_by("auto")
     every = itertools.product((False, True), repeat=len(Traits._fields))
-    return {method for traits in every for method in sequence(name, Traits(*traits))}
+    return {STACKING} | {method for traits in every for method in sequence(name, Traits(*traits))}

@@ -22,7 +22,7 @@ _FEWEST_FOR_FIXED_N = 1 << 10
 
 def forms(method: Method, soft: bool, count: int, level: str) -> list[Kernel]:
     """Every kernel of a method that a batch of this size may run, the most general first."""
-    variants = [Variant(1, 0, soft)]
+    variants = [Variant(1, 0, soft, method.packed)]
     if method.width > 1 and count >= _FEWEST_FOR_LANES:
         wide = target.is_wide(level)
         variants.append(Variant(8 if wide else method.width, 0, soft))

@@ -10,12 +10,12 @@ from .._kernels.compiler.disk import Kernel
 from .._kernels.compiler.worker import Worker
 from .methods import METHODS, PASSES, reached_by
 from .plan import forms
-from .threads import available_cores
+from .threads import most_threads
 
 USUAL = ("auto", *PASSES)
 EVERYTHING = (*USUAL, *METHODS)
 #: What an install builds for AVX-512 too, and what only a very large problem runs in one lane.
-_BUSIEST = ("dual.active_set", "dual.shared", "projection.gradient")
+_BUSIEST = ("dual.active_set", "dual.shared", "projection.gradient", "packed.quadratic")
 _RARELY_ALONE = ("dual.shared", "iterative.interior_point")
 #: Each process holds a compiler, which takes about 300 MB.
 _MOST_JOBS = 4
@@ -41,14 +41,12 @@ def compile_all(kernels: list[Kernel], jobs: int | None) -> Iterator[tuple[Kerne
         if disk.find(kernel):
             yield kernel, None
         else:  # with one lane, the levels share all but the last step of a compile
-            groups.setdefault(kernel[:2] if kernel.variant.width == 1 else kernel, []).append(
-                kernel
-            )
+            groups.setdefault(kernel[:2] if _is_scalar(kernel) else kernel, []).append(kernel)
     waiting, running = list(groups.values())[::-1], set()
     finished: queue.SimpleQueue[tuple[Worker, Any]] = queue.SimpleQueue()
     try:
         while waiting or running:
-            while waiting and len(running) < (jobs or min(available_cores(), _MOST_JOBS)):
+            while waiting and len(running) < (jobs or min(most_threads(None), _MOST_JOBS)):
                 running.add(worker := Worker(waiting.pop()))
                 threading.Thread(target=_wait, args=(worker, finished), daemon=True).start()
             try:
@@ -93,7 +91,11 @@ def for_install(everything: bool) -> list[Kernel]:
 
 
 def _is_ordinary(kernel: Kernel) -> bool:
-    alone, busy = kernel.variant.width == 1, kernel.module in _BUSIEST and not kernel.variant.soft
+    alone, busy = _is_scalar(kernel), kernel.module in _BUSIEST and not kernel.variant.soft
     if kernel.variant.n or (alone and kernel.module in _RARELY_ALONE):
         return False
     return kernel.level != target.AVX512 or (busy and not alone)
+
+
+def _is_scalar(kernel: Kernel) -> bool:
+    return kernel.variant.width == 1 and not kernel.variant.packed

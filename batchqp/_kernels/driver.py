@@ -91,9 +91,8 @@ def _begin(w: Block, retry: int) -> bool:
 @step
 def _load_matrices(w: Block) -> tuple[bool, bool]:
     job, passing = w.job, w.job.kept_matrices == 0
-    new_cost = (w.cost_version != job.cost_version) | (
-        passing & (job.P_stride | job.ridge_stride != 0)
-    )
+    own_cost = job.P_stride if w.is_fit else job.P_stride | job.ridge_stride
+    new_cost = (w.cost_version != job.cost_version) | (passing & (own_cost != 0))
     new_rows = (w.rows_version != job.rows_version) | (passing & (job.G_stride | job.A_stride != 0))
     if new_cost | new_rows:
         w.cost_version, w.rows_version = job.cost_version, job.rows_version

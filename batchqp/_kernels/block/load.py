@@ -49,7 +49,7 @@ def load_cost(w: Block) -> None:
     for i in range(w.n):
         for j in range(i):
             skew += abs(w.P[i, j] - w.P[j, i])
-    if w.job.ridge:
+    if not w.is_fit and w.job.ridge:
         _add_ridge(w)
     w.asymmetry = w.firmness = w.mended = w.dent = 0.0
     if some(skew > 0.0):

@@ -11,7 +11,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 
-from ..contract.layout import Variant, count_entries, named_sizes
+from ..contract.layout import Variant, count_entries, named_sizes, whole_packs
 from . import disk, target
 from .disk import Kernel
 
@@ -52,7 +52,8 @@ class Code:
     def group_bytes(self, n: int, rows: int) -> list[int]:
         """What each group of its workspace takes."""
         sizes = named_sizes(n, rows * self._layout["has_rows"], self.variant)
-        return [8 * self.variant.width * count_entries(t, sizes) for t in self._layout["terms"]]
+        entries = (count_entries(terms, sizes) for terms in self._layout["terms"])
+        return [8 * whole_packs(self.variant.width * count) for count in entries]
 
 
 def _raise_if_out_of_bounds(seen: int, *_: Any) -> int:

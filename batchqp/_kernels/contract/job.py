@@ -1,6 +1,7 @@
 """`Job`, the one record through which Python tells a kernel what to solve."""
 
 import ctypes
+from typing import NamedTuple
 
 #: The arrays of a problem, with the number of axes that belong to one problem.
 CORE_AXES = dict(P=2, q=1, G=2, h=1, A=2, b=1, lb=1, ub=1, h_lower=1, soft=1, soft_quadratic=1)
@@ -19,8 +20,27 @@ OUTPUTS = ("x", "z", "y", "z_box", "objective", "iterations", "cause", "status")
 #: diagonal: about how much the normal equations magnify round-off. A direction that R shrinks to
 #: the null share is one that C may annihilate.
 REST, INFLATION, NULL_SHARE, RESIDUAL_NORM = range(NOTES := 4)
+#: The most inflation at which the normal equations give the answer. It is set to -1 where a kernel
+#: has not relied on them.
+MOST_INFLATION = 1e5
 #: The forms in which `adjoint.store` writes a gradient.
 DOUBLE, SINGLE, SUMMED = range(3)
+#: The forms that `stacking` gives None, and whatever is neither a float nor a small float64 array.
+ABSENT, FOREIGN, LONGEST_AXIS = 0, -1, 1 << 20
+
+
+class Stack(NamedTuple):
+    """What `stacking` is told. All but two are addresses."""
+
+    objects: int
+    header_bytes: int
+    array_type: int
+    dtype: int
+    float_type: int
+    none: int
+    out: int
+    lengths: int
+    width: int
 
 
 def _strided(*names: str) -> list[str]:

@@ -60,6 +60,8 @@ COMMON: dict[str, Fields] = dict(
 MAX_SOFT_SLOTS = 1000
 #: Up to this n, some kernels have a form for each size.
 MOST_FIXED_N = 4
+#: The numbers in a cache line, and in a pack: see simd/packs.py.
+PACK = 8
 
 
 @dataclass(frozen=True)
@@ -69,9 +71,10 @@ class Variant:
     width: int
     n: int = 0  # 0 for any
     soft: bool = False
+    packed: bool = False  # whether a kernel of width 1 has vectors along its problem
 
     def __str__(self) -> str:
-        return f"w{self.width}n{self.n}{'s' * self.soft}"
+        return f"w{self.width}n{self.n}{'s' * self.soft}{'p' * self.packed}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +86,19 @@ class Layout:
     basis: Fields = field(default_factory=dict)
     scratch: Fields = field(default_factory=dict)
     has_rows: bool = True
+    is_fit: bool = False  # whether the method reads a fit's factor and ridge for itself
 
     def fields(self, group: str) -> Fields:
-        """Those sized by n alone come first, so that a fixed n fixes their offsets."""
-        both = COMMON[group] | getattr(self, group)
-        return dict(
-            sorted(both.items(), key=lambda item: bool(set(axes(item[1])) - {"n", "n_1", "slots"}))
-        )
+        """Those made of packs come first, to start on cache lines.
+
+        Then come those sized by n alone, so that a fixed n fixes their offsets.
+        """
+
+        def order(item: tuple[str, Any]) -> tuple[bool, bool]:
+            names = set(axes(item[1]))
+            return not any(k.endswith("_8") for k in names), bool(names - {"n", "n_1", "slots"})
+
+        return dict(sorted((COMMON[group] | getattr(self, group)).items(), key=order))
 
     def terms(self, group: str, name: str | None = None) -> dict[tuple[str, ...], int]:
         """How many fields of each shape precede `name` in `group`, or are in all of it."""
@@ -114,6 +123,10 @@ def count_entries(terms: Iterable[Any], sizes: dict[str, Any]) -> Any:
     return total
 
 
+def whole_packs(size: Any) -> Any:
+    return (size + (PACK - 1)) // PACK * PACK
+
+
 def axes(shape: Any) -> tuple[str, ...]:
     return () if shape is int else shape
 
@@ -123,6 +136,7 @@ def named_sizes(n: Any, rows: Any, variant: Variant, smaller: Any = min) -> dict
     soft = variant.soft
     slots = n + smaller(rows, MAX_SOFT_SLOTS) if soft else n
     limits = rows + n
+    n_8, rows_8 = whole_packs(n), whole_packs(rows)
     return dict(
         n=n,
         n_1=n + 1,
@@ -131,6 +145,10 @@ def named_sizes(n: Any, rows: Any, variant: Variant, smaller: Any = min) -> dict
         limits=limits,
         limits_1=limits + 1,
         sides=2 * limits,
+        n_8=n_8,  # these are whole packs
+        spare_8=n_8 + PACK,
+        rows_8=rows_8,
+        limits_8=n_8 + rows_8 + PACK,
         packed=limits // variant.width + 1,  # entries that hold a plain float for every limit
         soft_1=limits + 1 if soft else 0,
         slots=slots,

@@ -16,7 +16,7 @@ import numpy as np
 from ..block.load import load, take_in_order
 from ..block.pace import out_of_time
 from ..compiler.jit import step
-from ..contract.job import INFLATION, NULL_SHARE, REST
+from ..contract.job import INFLATION, MOST_INFLATION, NULL_SHARE, REST
 from ..contract.layout import Layout
 from ..linalg import add_multiple, copy, dot, fill, inverse_cholesky, times
 from ..simd import (
@@ -50,8 +50,6 @@ LAYOUT = Layout(
     scratch=dict(d=("rows",), c=("n",)),
 )
 
-#: The most inflation at which the normal equations give the answer.
-MOST_INFLATION = 1e5
 
 #: The share of its diagonal that makes an ill-conditioned R'R safely definite.
 _RIDGE = 1e-8

@@ -7,11 +7,12 @@ import numpy as np
 from ..block.load import load, take_in_order
 from ..compiler.jit import step
 from ..contract import codes
-from ..contract.job import INFLATION, RESIDUAL_NORM, REST
+from ..contract.job import INFLATION, MOST_INFLATION, RESIDUAL_NORM, REST
 from ..contract.layout import Layout
-from ..linalg import add_multiple, dot
+from ..linalg import add_multiple, dot, fill
 from ..simd import (
     Block,
+    Lanes,
     Mask,
     lane,
     maximum,
@@ -21,11 +22,11 @@ from ..simd import (
     read_one,
     scalars,
     some,
+    splat,
     sqrt,
     where,
     write_one,
 )
-from .reduction import MOST_INFLATION
 
 LAYOUT = Layout("residuals", matrices=dict(R=("n", "n")), scratch=dict(c=("n",)), has_rows=False)
 
@@ -69,15 +70,33 @@ def _measure(w: Block) -> Mask:
     write_one(notes, RESIDUAL_NORM, norm)
     objectives = places(w, w.problems, job.results + job.objective, 8)
     stored = read_one(objectives, 0)
-    if (
-        job.soft | job.soft_quadratic | job.l1 | job.ridge
-    ):  # only the quadratic program knows the penalties
+    if job.soft | job.soft_quadratic:  # only the quadratic program knows the penalties
         cost = maximum(stored + 0.5 * whole, cost)
+    elif job.l1 | job.ridge:
+        cost += _penalties(w)
     write_one(objectives, 0, where(norm >= 0.0, cost, abs(stored)))
     # Under a large residual every method suffers the inflation. Under a small one only R'R does.
     share = maximum(inflation, _LEAST_INFLATION) / MOST_INFLATION
     visible = norm < share * share * sqrt(whole)
-    return (inflation > MOST_INFLATION) | (visible & (miss > _EXACT * _EXACT * whole))
+    return (inflation > MOST_INFLATION) | (
+        visible & (miss > _EXACT * _EXACT * whole) & (inflation >= 0.0)
+    )
+
+
+@step
+def _penalties(w: Block) -> Lanes:
+    job, total = w.job, splat(w, 0.0)
+    if job.ridge:
+        load(w, w.pull, job.ridge, job.ridge_stride, w.n)
+        for j in range(w.n):
+            total += 0.5 * w.pull[j] * w.x[j] * w.x[j]
+    if job.l1:
+        fill(w.gradient, 0.0, w.n)
+        load(w, w.gradient, job.l1_center, job.l1_center_stride, w.n if job.l1_center else 0)
+        load(w, w.pull, job.l1, job.l1_stride, w.n)
+        for j in range(w.n):  # a weight may be infinite
+            total += where(w.x[j] == w.gradient[j], 0.0, w.pull[j] * abs(w.x[j] - w.gradient[j]))
+    return total
 
 
 @step

@@ -1,8 +1,8 @@
 """`Block`: a job and a workspace as one value, whose attributes are the fields of a `Layout`.
 
 Beside its fields and the names of `layout.named_sizes`, a block has `job`, `width`, `is_soft`,
-`has_rows`, `is_tiny` and `live`: the number of limits, less the variables if they have no bounds.
-Whatever its `Variant` fixes is a constant to the compiler.
+`has_rows`, `is_tiny`, `is_fit` and `live`: the number of limits, less the variables if they have no
+bounds. Whatever its `Variant` fixes is a constant to the compiler.
 """
 
 import ctypes
@@ -17,7 +17,7 @@ from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import intrinsic, models, register_model
 
 from ..contract.job import Job
-from ..contract.layout import GROUPS, Layout, Variant, axes, named_sizes
+from ..contract.layout import GROUPS, Layout, Variant, axes, named_sizes, whole_packs
 from .lanes import F64, I32, I64, fence, lanes_of
 from .memory import View, make_view
 
@@ -36,6 +36,7 @@ class BlockType(types.Type):  # type: ignore[misc]
         self.layout, self.variant, self.width = layout, variant, variant.width
         self.fields = {k: (g, shape) for g in GROUPS for k, shape in layout.fields(g).items()}
         self.truths = dict(is_soft=variant.soft, has_rows=layout.has_rows, is_tiny=variant.n > 0)
+        self.truths |= dict(is_fit=layout.is_fit)
         super().__init__(f"{layout.name}_{variant}")
 
 
@@ -170,7 +171,8 @@ def _set(context: Any, builder: ir.IRBuilder, signature: Any, args: Any, name: s
 
 
 def _group_bytes(builder: ir.IRBuilder, kind: BlockType, block: ir.Value, group: str) -> ir.Value:
-    return _value(kind.layout.offset(group, None, _sizes(builder, kind, block)) * (8 * kind.width))
+    entries = kind.layout.offset(group, None, _sizes(builder, kind, block))
+    return _value(whole_packs(entries * kind.width) * 8)
 
 
 @intrinsic

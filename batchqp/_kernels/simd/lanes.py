@@ -113,7 +113,7 @@ def _broadcast(context: Any, builder: ir.IRBuilder, source: Any, target: _Wide, 
     return shuffle(builder, first, first, [0] * target.width)
 
 
-def _llvm(builder: ir.IRBuilder, name: str, value: ir.Value, *others: ir.Value) -> ir.Value:
+def call_llvm(builder: ir.IRBuilder, name: str, value: ir.Value, *others: ir.Value) -> ir.Value:
     suffix = f"v{value.type.count}f64" if isinstance(value.type, ir.VectorType) else "f64"
     kind = ir.FunctionType(value.type, [value.type] * (1 + len(others)))
     function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}")
@@ -123,7 +123,7 @@ def _llvm(builder: ir.IRBuilder, name: str, value: ir.Value, *others: ir.Value) 
 def fence(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     """`value`, at no cost, with its origin hidden from the optimiser."""
     return (
-        _llvm(builder, "arithmetic.fence", value)
+        call_llvm(builder, "arithmetic.fence", value)
         if isinstance(value.type, ir.VectorType)
         else value
     )
@@ -154,9 +154,9 @@ def _arithmetic(name: str) -> Callable:
     def emit(builder: ir.IRBuilder, x: ir.Value, y: ir.Value) -> ir.Value:
         signed = builder.fneg if name == "fsub" else lambda value: value
         if name in ("fadd", "fsub") and getattr(y, "opname", "") == "fmul":
-            return _llvm(builder, "fmuladd", signed(y.operands[0]), y.operands[1], x)
+            return call_llvm(builder, "fmuladd", signed(y.operands[0]), y.operands[1], x)
         if name in ("fadd", "fsub") and getattr(x, "opname", "") == "fmul":
-            return _llvm(builder, "fmuladd", *x.operands, signed(y))
+            return call_llvm(builder, "fmuladd", *x.operands, signed(y))
         return getattr(builder, name)(x, y)
 
     return emit
@@ -193,7 +193,7 @@ for _op in (operator.or_, operator.ior):
     _define(_op, 2, MaskType, MaskType, ir.IRBuilder.or_)
 _define(operator.invert, 1, MaskType, MaskType, ir.IRBuilder.not_)
 _define(operator.neg, 1, LanesType, LanesType, lambda b, x: b.fneg(x))
-_define(abs, 1, LanesType, LanesType, lambda b, x: _llvm(b, "fabs", x))
+_define(abs, 1, LanesType, LanesType, lambda b, x: call_llvm(b, "fabs", x))
 
 
 @intrinsic
@@ -226,7 +226,7 @@ def minimum(_: Any, x: Lanes, y: Lanes) -> Any:
 @intrinsic
 def sqrt(_: Any, x: Lanes) -> Any:
     kind = lanes_of(width_of(x))
-    return kind(kind), lambda c, builder, s, args: _llvm(builder, "sqrt", args[0])
+    return kind(kind), lambda c, builder, s, args: call_llvm(builder, "sqrt", args[0])
 
 
 def _bits(builder: ir.IRBuilder, mask: ir.Value) -> ir.Value:

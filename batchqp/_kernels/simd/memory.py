@@ -38,7 +38,7 @@ def make_view(builder: ir.IRBuilder, pointer: ir.Value, *lengths: ir.Value) -> i
     return cgutils.make_anonymous_struct(builder, [pointer, *lengths])
 
 
-def _check(context: Any, builder: ir.IRBuilder, index: ir.Value, length: ir.Value) -> None:
+def check_index(context: Any, builder: ir.IRBuilder, index: ir.Value, length: ir.Value) -> None:
     if CHECKED:
         with cgutils.if_unlikely(builder, builder.icmp_unsigned(">=", index, length)):
             context.call_conv.return_user_exc(builder, IndexError, ("index outside a workspace",))
@@ -48,7 +48,7 @@ def _address(context: Any, builder: ir.IRBuilder, view: ir.Value, indices: list[
     """The address of an entry, or of a row when a matrix gets one index."""
     pointer, *lengths = cgutils.unpack_tuple(builder, view)
     for axis, index in enumerate(indices):
-        _check(context, builder, index, lengths[axis])
+        check_index(context, builder, index, lengths[axis])
         for length in lengths[axis + 1 :]:
             index = builder.mul(index, length, flags=("nsw",))
         pointer = builder.gep(pointer, [index], inbounds=True)

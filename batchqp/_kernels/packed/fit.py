@@ -1,0 +1,145 @@
+"""The packed method for least squares of any shape and rank, with ridge and l1 terms.
+
+It reads the records of `fitting.reduction`. R'R finds the working set, and the gradient then comes
+from the residual, which corrects x to the accuracy of an orthogonal factorisation (Björck, 1987).
+Where that does not converge, or leaves a force in doubt, the problem goes on to the next method.
+"""
+
+from ..block.load import load
+from ..compiler.jit import step
+from ..contract import codes
+from ..contract.job import INFLATION, NULL_SHARE
+from ..contract.layout import Layout
+from ..simd import Block, maximum, minimum, places, read_one, some, sqrt, write_one
+from ..simd.packs import greatest, integers, pack, set_pack, spread
+from ..verdicts.verify import optimal, set_objective, strict_tolerance
+from . import rounds
+from .basis import forces, set_edge
+from .descent import DONE, STOPPED, size_of
+from .rounds import balance, clip, meet_goals, optimise, prepare, publish
+from .starts import start_at_vertex
+from .vectors import combine, combine_sparse, dot, dots, set_all, set_multiple
+
+LAYOUT = Layout(
+    "packed_fit",
+    matrices=dict(R=("n", "n_8"), squares=("n_8",), **rounds.MATRICES),  # R by columns
+    scratch=dict(c=("n_8",), miss=("n_8",), image=("n_8",), **rounds.SCRATCH),
+    is_fit=True,
+)
+
+_ROUNDS = 6
+_EPSILON = 2.0**-53
+#: A correction leaves about its own square. Below this share, that is less than QR would leave.
+_CONVERGED = 1e-6
+#: A fit this close is exact, and nothing can improve it.
+_EXACT = 1e-14
+#: A force is clear of its range's ends when it is this many times its own round-off from them.
+_CLEAR = 100.0
+
+
+@step
+def solve(w: Block, new_cost: bool, new_rows: bool) -> None:
+    prepare(w, new_cost, new_rows)
+    if new_cost:
+        _load_factor(w)
+    going = _load_target(w) and start_at_vertex(w)
+    for done in range(_ROUNDS):
+        outcome = optimise(w, done) if going else STOPPED
+        if w.status == codes.INFEASIBLE:
+            return
+        meet_goals(w)
+        _set_gradient(w)
+        if outcome == STOPPED:
+            break
+        converged = balance(w) <= _CONVERGED * size_of(w, w.level)
+        if outcome == DONE and converged and _accept(w):
+            w.status = codes.SOLVED
+            write_one(_notes(w), INFLATION, -1.0)
+            break
+    if w.status != codes.SOLVED:
+        publish(w)
+    set_objective(w)
+
+
+@step
+def _notes(w: Block) -> tuple[int]:
+    return places(w, w.problems, w.job.q + 16 * w.n, w.job.q_stride)
+
+
+@step
+def _load_factor(w: Block) -> None:
+    """R, and the true diagonal of R'R, which the record may have raised."""
+    for j in range(w.n):
+        load(w, w.R[j], w.job.P + 8 * w.n * (w.n + j), w.job.P_stride, w.n)
+        w.squares[j] = w.H[j, j] = dot(w.R[j], w.R[j], w.n_8) + 0.0 * w.P[j, j]  # keeps NaN
+
+
+@step
+def _load_target(w: Block) -> bool:
+    """Returns whether the ridge is valid."""
+    job, valid = w.job, True
+    load(w, w.c, job.q + 8 * w.n, job.q_stride, w.n)
+    load(w, w.ridge, job.ridge, job.ridge_stride, w.n if job.ridge else 0)
+    for k in range(w.n_8 >> 3):
+        set_pack(w.diagonal, 8 * k, pack(w.squares, 8 * k) + pack(w.ridge, 8 * k))
+        valid &= not some(~(pack(w.ridge, 8 * k) >= 0.0))
+    return valid
+
+
+@step(inline=False)
+def _set_gradient(w: Block) -> None:
+    """And `miss`, which is Rx - c."""
+    set_multiple(w.miss, -1.0, w.c, w.n_8)
+    combine_sparse(w, w.miss, w.R, integers(w.every), w.n, w.level)
+    for k in range(w.n_8 >> 3):
+        set_pack(w.rise, 8 * k, pack(w.ridge, 8 * k) * pack(w.level, 8 * k))
+    dots(w.rise, w.R, integers(w.every), w.n, w.miss, w.n_8)
+
+
+@step
+def _accept(w: Block) -> bool:
+    """Verify a copy, so that the next round finds x as it was."""
+    set_multiple(w.across, 1.0, w.level, w.n_8)
+    clip(w)
+    _set_gradient(w)
+    publish(w)
+    set_multiple(w.level, 1.0, w.across, w.n_8)
+    return optimal(w, strict_tolerance(w), True) and _no_force_in_doubt(w)
+
+
+@step
+def _no_force_in_doubt(w: Block) -> bool:
+    """An ill-conditioned fit can be far from its best while its gradient is next to nothing."""
+    left, size = sqrt(dot(w.miss, w.miss, w.n_8)), sqrt(dot(w.c, w.c, w.n_8)) + size_of(w, w.level)
+    noise = _CLEAR * _EPSILON * (sqrt(w.growth) * left + size)
+    if left <= _EXACT * size and not w.job.ridge | w.job.kinks:
+        return True
+    doubt = spread(0.0)
+    for k in range(w.n_8 >> 3):
+        force = pack(forces(w), 8 * k)
+        room = minimum(force - pack(w.least, 8 * k), pack(w.most, 8 * k) - force)
+        doubt = maximum(noise - room * pack(w.worth, 8 * k), doubt)
+    for c in range(w.n if greatest(doubt) > 0.0 else 0):
+        room = minimum(forces(w)[c] - w.least[c], w.most[c] - forces(w)[c])
+        if room * w.worth[c] < noise and _gains(w, c, left, size):
+            return False
+    return True
+
+
+@step(inline=False)
+def _gains(w: Block, c: int, left: float, size: float) -> bool:
+    """Whether member c's force, measured along its image in R, is wrong by more than round-off."""
+    moved = set_edge(w, c)
+    set_all(w.image, 0.0, w.n_8)
+    combine(w.image, w.R, integers(w.moving), moved, w.edge, w.n_8)
+    force, reach, terms = -dot(w.image, w.miss, w.n_8), 0.0, 0.0
+    for t in range(moved):
+        j = integers(w.moving)[t]
+        slope = w.ridge[j] * w.level[j] + (w.slope[j] if t < w.count else 0.0)
+        force, terms = force - slope * w.edge[j], terms + abs(slope * w.edge[j])
+        reach += abs(w.edge[j]) * w.size[j]
+    length = sqrt(dot(w.image, w.image, w.n_8))
+    if length <= read_one(_notes(w), NULL_SHARE) * reach and terms == 0.0:
+        return False  # it adds no rank
+    noise = 4.0 * _EPSILON * (reach * left + length * size + terms)
+    return maximum(force - w.most[c], w.least[c] - force) > noise

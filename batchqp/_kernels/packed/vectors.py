@@ -1,0 +1,104 @@
+"""Vectors and matrices whose rows are padded with zeros to whole packs."""
+
+from typing import Any
+
+from ..compiler.jit import step
+from ..simd import Block, Lanes, Matrix, Vector, where
+from ..simd.packs import (
+    add_dots,
+    add_rows,
+    counting,
+    greatest,
+    integers,
+    pack,
+    set_pack,
+    spread,
+    total,
+)
+
+MATRICES = dict(every=("n_8",))  # the integers from 0
+SCRATCH = dict(picked=("spare_8",))
+
+
+@step(inline=False)
+def combine(out: Vector, M: Matrix, rows: Any, count: int, u: Vector, length: int) -> None:
+    """out += u[i] * M[i], over the first `count` of `rows`."""
+    add_rows(M, rows, count, length, u, out)
+
+
+@step(inline=False)
+def dots(out: Vector, M: Matrix, rows: Any, count: int, v: Vector, length: int) -> None:
+    """out[i] += M[i] . v, for those rows."""
+    add_dots(M, rows, count, length, v, out)
+
+
+@step(inline=False)
+def combine_sparse(w: Block, out: Vector, M: Matrix, rows: Any, count: int, u: Vector) -> None:
+    """`combine`, without the rows whose factor is zero."""
+    picked, found = integers(w.picked), 0
+    for t in range(count):
+        picked[found] = rows[t]
+        found += u[rows[t]] != 0.0
+    combine(out, M, picked, found, u, w.n_8)
+
+
+@step
+def set_all(v: Vector, value: float, length: int) -> None:
+    for k in range(length >> 3):
+        set_pack(v, 8 * k, spread(value))
+
+
+@step
+def set_multiple(out: Vector, factor: float, v: Vector, length: int) -> None:
+    for k in range(length >> 3):
+        set_pack(out, 8 * k, factor * pack(v, 8 * k))
+
+
+@step
+def add_multiple(out: Vector, factor: float, v: Vector, length: int) -> None:
+    for k in range(length >> 3):
+        set_pack(out, 8 * k, pack(out, 8 * k) + factor * pack(v, 8 * k))
+
+
+@step
+def dot(a: Vector, b: Vector, length: int) -> float:
+    sums = spread(0.0)
+    for k in range(length >> 3):
+        sums += pack(a, 8 * k) * pack(b, 8 * k)
+    return total(sums)
+
+
+@step
+def pad(out: Vector, v: Vector, n: int, filler: float) -> None:
+    """Copy n entries of `v`, and fill up the last pack."""
+    whole = n & -8
+    set_multiple(out, 1.0, v, whole)
+    if whole < n:
+        set_pack(out, whole, spread(filler))
+        if whole:
+            set_pack(out, n - 8, pack(v, n - 8))
+        for j in range(0 if whole else n):
+            out[j] = v[j]
+
+
+@step
+def unpad(out: Vector, v: Vector, n: int) -> None:
+    set_multiple(out, 1.0, v, n & -8)
+    if n >= 8:
+        set_pack(out, n - 8, pack(v, n - 8))
+    for j in range(0 if n >= 8 else n):
+        out[j] = v[j]
+
+
+@step
+def keep_best(best: Lanes, at: Lanes, score: Lanes, k: int) -> tuple[Lanes, Lanes]:
+    """The highest scores so far in each lane, and the packs that they were in."""
+    better = score > best
+    return where(better, score, best), where(better, spread(k), at)
+
+
+@step
+def winner(best: Lanes, at: Lanes) -> tuple[float, int]:
+    """The highest of all, and its index: negative if `at` never left -1."""
+    top = greatest(best)
+    return top, int(greatest(where(best == top, 8.0 * at + counting(), -1.0)))
