@@ -13,7 +13,7 @@ ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 _BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
-_EXTRA = re.compile(r"(?:import |from |batchqp\.)(torch|jax|dask|distributed|zarr|xarray)\b")
+_EXTRA = re.compile(r"(?:import |from |batchqp\.)(torch|jax|dask|distributed|zarr|xarray|cvxpy)\b")
 
 
 def script(page):

@@ -42,7 +42,8 @@ def compile_all(kernels: list[Kernel], jobs: int | None) -> Iterator[tuple[Kerne
             yield kernel, None
         else:  # with one lane, the levels share all but the last step of a compile
             groups.setdefault(kernel[:2] if _is_scalar(kernel) else kernel, []).append(kernel)
-    waiting, running = list(groups.values())[::-1], set()
+    waiting = list(groups.values())[::-1]
+    running: set[Worker] = set()
     finished: queue.SimpleQueue[tuple[Worker, Any]] = queue.SimpleQueue()
     try:
         while waiting or running:
