@@ -294,3 +294,11 @@ def test_kernels_run_on_a_generic_cpu():
     path = os.pathsep.join([str(here), str(here.parent)])
     environment = os.environ | dict(NUMBA_CPU_NAME="generic", PYTHONPATH=path)
     subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+
+
+def test_a_small_call_never_sees_the_matrices_of_the_one_before():
+    rng = np.random.default_rng(0)
+    for _ in range(3):  # the first call of a form lays out memory for the later ones
+        problem, x = backwards(rng, 2, 7, 11, 2)
+        problem = {name: np.asfortranarray(array) for name, array in problem.items()}
+        assert_solved(problem, batchqp.solve(**problem), x)
