@@ -1,5 +1,7 @@
 """`solve_many`."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -46,11 +48,15 @@ def test_problems_are_stacked_by_shape_and_come_back_in_order(cases, calls, kind
     make = dict(dict=dict, Problem=Problem).get(kind) or pytest.importorskip(kind).Problem
     problems, answers = cases
     assert_all_solved(problems, solve_many(make(**p) for p in problems), answers)
-    assert [problem.batch_shape for problem, _ in calls] == [(4,)] * len(SHAPES)
+    assert sorted((problem.batch_shape for problem, _ in calls), reverse=True) == [
+        (8,),
+        (4,),
+        (4,),
+    ]  # 3 and 4 rows mix
 
 
 def test_stacks_are_bounded_in_size(cases, calls, monkeypatch):
-    monkeypatch.setattr(_many, "_STACK_BYTES", 2000)
+    monkeypatch.setattr("batchqp._listing._STACK_BYTES", 2000)
     assert_all_solved(cases[0], solve_many(cases[0]), cases[1])
     assert max(np.prod(problem.batch_shape) for problem, _ in calls) == 3
 
@@ -86,7 +92,7 @@ def test_the_time_limit_is_for_the_whole_call(cases, calls, monkeypatch):
     ticks = iter(range(0, 1000, 40))
     monkeypatch.setattr(_many, "time", type("Clock", (), dict(monotonic=lambda: next(ticks))))
     solve_many(cases[0], time_limit=100)
-    assert [o["time_limit"] for _, o in calls if "warm_start" in o] == [100, 60, 20, 0]
+    assert [o["time_limit"] for _, o in calls if "warm_start" in o] == [100, 60, 20]
 
 
 def test_warm_starts(cases):
@@ -113,3 +119,26 @@ def test_wrong_calls_name_the_problem():
     ]:
         with pytest.raises(error, match=message):
             solve_many(problems, **options)
+
+
+@pytest.mark.parametrize("soft", [{}, dict(soft=3.0)], ids=["hard", "soft"])
+def test_ragged_rows_share_a_batch_and_keep_their_own_lengths(calls, soft):
+    rng, problems = np.random.default_rng(2), []
+    for m in rng.integers(0, 12, 60):
+        G = np.asfortranarray(rng.normal(size=(m, 6)))[:, ::2]
+        problems.append(dict(P=np.eye(3), q=rng.normal(size=3), G=G, h=rng.random(m), lb=-1) | soft)
+    problems[7]["lb"] = np.array([-1, np.nan, -1])
+    results = solve_many(problems)
+    assert calls[0][0].batch_shape == (60,) and len(calls) <= 2
+    for problem, result in zip(problems, results, strict=True):
+        alone = batchqp.solve(**problem)
+        assert result.status is alone.status and result.explain() == alone.explain()
+        for name in ("x", "z", "z_box", "objective"):
+            assert_allclose(getattr(result, name), getattr(alone, name), atol=1e-12, strict=True)
+    assert_allclose(pickle.loads(pickle.dumps(results[3])).z, results[3].z, strict=True)
+
+
+def test_one_long_problem_does_not_pad_all_the_others(calls):
+    short = dict(P=np.eye(3), q=np.ones(3), G=np.ones((1, 3)), h=1.0)
+    solve_many([short] * 500 + [short | dict(G=np.ones((400, 3)))])
+    assert sorted(problem.G.shape[-2] for problem, _ in calls) == [1, 400]

@@ -51,7 +51,9 @@ STACKING = Method("stacking", "stacking lists", 1)
 ADJOINT = Method("adjoint.backward", "gradients", soft=True, bulk=2)
 CONDENSING = Method("control.condensing", "condensing MPC", 8)
 #: What each use runs beside the methods of `auto`.
-PASSES = dict(lstsq={REDUCTION, RESIDUALS, PACKED_FIT, POLISH}, gradients={ADJOINT}, mpc={CONDENSING})
+PASSES = dict(
+    lstsq={REDUCTION, RESIDUALS, PACKED_FIT, POLISH}, gradients={ADJOINT}, mpc={CONDENSING}
+)
 
 
 class Traits(NamedTuple):

@@ -23,9 +23,12 @@ from .basis import (
     set_path,
     set_rates,
 )
-from .descent import DONE, STOPPED, size_of
+from .descent import DONE, SHIFTED, STOPPED, size_of
 from .limits import enter_piece, extend_to_rows, force_range, padded_count, plain_index
 from .vectors import add_multiple, keep_best, unpad, winner
+
+#: A violation that can be neither mended nor proved is round-off, and then counts for this share.
+_EXCUSED = 0.01
 
 
 @step(inline=False)
@@ -37,8 +40,9 @@ def ascend(w: Block, noise: float) -> int:
         i = _most_violated(w, noise * reach * w.least_price)
         if i < 0:
             return DONE
-        if not _meet(w, i):
-            return STOPPED
+        outcome = _meet(w, i)
+        if outcome != DONE:
+            return outcome
 
 
 @step
@@ -53,7 +57,7 @@ def _most_violated(w: Block, threshold: float) -> int:
 
 
 @step
-def _meet(w: Block, i: int) -> bool:
+def _meet(w: Block, i: int) -> int:
     """Push limit i back to its piece, freeing the members whose forces run out on the way."""
     side = 1.0 if w.level[i] > w.high[i] else -1.0
     at = w.high[i] if side > 0.0 else w.low[i]
@@ -71,19 +75,20 @@ def _meet(w: Block, i: int) -> bool:
         length, c = _ratio_test(w, i, side, minimum(full, cap - force))
         if not length < inf:
             _certify(w, i, side)
-            return False
+            w.wanted[i] *= _EXCUSED
+            return STOPPED if w.status == codes.INFEASIBLE else SHIFTED if force else DONE
         _push(w, side * length, square)
         gap, force = gap - length * square, force + length
         if c < 0 and length < full:  # past the centre of an l1 term
             enter_piece(w, i, at, side > 0.0)
-            return True
+            return DONE
         if c < 0:
             forces(w)[join(w, i, at, square)] += side * force
-            return True
+            return DONE
         if _drop(w, c, i, side, at, gap):
             forces(w)[c] += side * force
-            return True
-    return False
+            return DONE
+    return STOPPED
 
 
 @step

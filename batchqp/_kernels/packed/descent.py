@@ -28,8 +28,10 @@ from .basis import (
 from .limits import extend_to_rows, padded_count
 from .vectors import add_multiple, keep_best, set_multiple, winner
 
-# How a phase ends. After `SHIFTED`, some member is not yet at its goal.
+# How a phase ends. After `SHIFTED`, x or the forces must be corrected before it goes on.
 DONE, SHIFTED, STOPPED = range(3)
+#: A straight edge is level if its slope is below this many times a force's round-off.
+_BLOCKED, _UNBLOCKED = 30.0, 1e5
 
 
 @step(inline=False)
@@ -50,6 +52,10 @@ def descend(w: Block, noise: float) -> int:
             extend_to_rows(w, w.path)
             extend_to_rows(w, w.level)
         length, i = _ratio_test(w, abs(force) / curve, curve == 0.0)
+        if curve == 0.0 and _is_level(w, force, _UNBLOCKED if length == inf else _BLOCKED):
+            forces(w)[c] = 0.0
+            hold(w, c, leaving, w.goal[c])
+            continue
         if length == inf:
             return STOPPED
         add_multiple(w.level, length, w.path, w.n_8)
@@ -80,6 +86,12 @@ def _most_wrong(w: Block, noise: float) -> int:
         excess = maximum(force - pack(w.most, 8 * k), pack(w.least, 8 * k) - force)
         best, at = keep_best(best, at, excess * pack(w.worth, 8 * k), k)
     return winner(best, at)[1]
+
+
+@step
+def _is_level(w: Block, force: float, margin: float) -> bool:
+    """A valley that slopes only by round-off can lead so far that more is lost than gained."""
+    return abs(force) <= margin * w.give * size_of(w, w.edge)
 
 
 @step

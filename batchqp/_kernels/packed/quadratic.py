@@ -13,7 +13,17 @@ from ..verdicts.convexity import is_convex
 from ..verdicts.verify import optimal, set_objective, strict_tolerance
 from . import rounds
 from .descent import DONE, STOPPED
-from .rounds import balance, clip, meet_goals, optimise, prepare, publish, set_gradient, settle
+from .rounds import (
+    balance,
+    clip,
+    meet_goals,
+    optimise,
+    pad_cost,
+    prepare,
+    publish,
+    set_gradient,
+    settle,
+)
 from .starts import invert, is_near_a_vertex, start_at_vertex, start_free
 
 LAYOUT = Layout(
@@ -62,3 +72,6 @@ def _classify(w: Block) -> None:
         w.convex = largest(part(w.P, 0), w.n * w.n) == 0.0
     else:
         w.convex = w.definite != 0 or (not out_of_time(w) and is_convex(w, w.D))
+    if w.mended > 0.0:
+        pad_cost(w)
+        w.definite = invert(w)

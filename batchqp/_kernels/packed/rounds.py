@@ -32,12 +32,7 @@ _FINER = 0.03
 @step(inline=False)
 def prepare(w: Block, new_cost: bool, new_rows: bool) -> None:
     if new_cost:
-        curved = False
-        for j in range(w.n):
-            pad(w.H[j], w.P[j], w.n, 0.0)
-            w.diagonal[j], integers(w.every)[j] = w.P[j, j], j
-            curved |= w.P[j, j] != 0.0
-        w.linear = not curved
+        pad_cost(w)
     if new_rows:
         make_tiles(w)
     if new_cost | new_rows:
@@ -48,6 +43,16 @@ def prepare(w: Block, new_cost: bool, new_rows: bool) -> None:
     open_limits(w)
     set_multiple(w.wanted, 1.0, w.price, padded_count(w))
     w.narrow = False
+
+
+@step(inline=False)
+def pad_cost(w: Block) -> None:
+    curved = False
+    for j in range(w.n):
+        pad(w.H[j], w.P[j], w.n, 0.0)
+        w.diagonal[j], integers(w.every)[j] = w.P[j, j], j
+        curved |= w.P[j, j] != 0.0
+    w.linear = not curved
 
 
 @step

@@ -9,7 +9,7 @@ from math import inf
 from ..block.load import load_start
 from ..block.pace import count_iteration, out_of_time
 from ..compiler.jit import step
-from ..contract.tolerances import NEGLIGIBLE, SINGULAR
+from ..contract.tolerances import FAINT, NEGLIGIBLE, SINGULAR
 from ..simd import (
     Block,
     count,
@@ -92,6 +92,7 @@ def invert(w: Block) -> bool:
             set_pack(row, 8 * k, entry)
             trace += where(place <= 0.0, entry * entry, 0.0) * pack(w.diagonal, 8 * k)
     w.trace = total(trace)
+    w.firmness = 1.0 / w.trace if w.trace < 1.0 / FAINT else 0.0
     return w.trace < 1.0 / SINGULAR
 
 
