@@ -13,12 +13,13 @@ import numpy as np
 from .block.fold import fold_rows, is_folded
 from .block.load import load_cost, load_rows, load_vectors
 from .block.look_ahead import look_ahead
-from .block.pace import out_of_time
 from .block.scaling import set_units, set_weights
 from .block.store import blank_failures, store
 from .compiler.jit import step
 from .contract import codes
+from .deadline import out_of_time
 from .simd import Block, open_block, places, read_counts, scalars, some, where, with_kept_groups
+from .sparse import find_cost_pattern, find_row_pattern
 from .verdicts.diagnose import diagnose
 from .verdicts.remarks import add_remarks
 
@@ -48,6 +49,7 @@ def run(job: int, workspace: int, first: int, last: int) -> int:
             fresh = fold_rows(w)
             look_ahead(w)
             solve(w, new_cost, new_rows)
+            _discard_if_cut_short(w)
             look_ahead(w)
         seen |= _finish(w, started)
 
@@ -98,12 +100,23 @@ def _load_matrices(w: Block) -> tuple[bool, bool]:
         w.cost_version, w.rows_version = job.cost_version, job.rows_version
         if new_cost:
             load_cost(w)
+            find_cost_pattern(w)
         if new_rows and w.rows:
             load_rows(w)
+            find_row_pattern(w)
         if new_cost or w.flat:  # the units of variables without curvature come from the rows
             w.flat, new_cost = some(set_units(w)), True
         set_weights(w)
     return new_cost, new_rows
+
+
+@step
+def _discard_if_cut_short(w: Block) -> None:
+    """A factor may be half made. An optimum or a certificate is verified without it."""
+    if w.broken_off:
+        stands = (w.status == codes.SOLVED) | (w.status == codes.INFEASIBLE)
+        w.status = where(stands, w.status, codes.TIME_LIMIT)
+        w.cost_version = w.rows_version = w.basis_version = w.broken_off = 0
 
 
 @step

@@ -5,8 +5,24 @@ multiply-add, and share each load of the vector. Each sum runs in index order wh
 so a lane's result does not depend on its neighbours.
 """
 
+import numpy as np
+
 from .compiler.jit import step
-from .simd import Lanes, Mask, Matrix, Vector, maximum, splat, sqrt, where
+from .deadline import cut_short
+from .simd import (
+    Block,
+    Lanes,
+    Mask,
+    Matrix,
+    Vector,
+    maximum,
+    scalars,
+    some,
+    splat,
+    sqrt,
+    start_of,
+    where,
+)
 
 
 @step(vectorize=True)
@@ -137,7 +153,7 @@ def lower_transposed_times(out: Vector, L: Matrix, v: Vector, n: int) -> None:
 
 @step(inline=False)
 def inverse_cholesky(
-    J: Matrix, P: Matrix, shift: Vector, row: Vector, back: Vector, n: int
+    w: Block, J: Matrix, P: Matrix, shift: Vector, row: Vector, back: Vector, n: int
 ) -> Mask:
     """Set the lower triangle of J so that J'J inverts P + diag(shift), with two vectors of scratch.
 
@@ -145,6 +161,8 @@ def inverse_cholesky(
     """
     definite = splat(J, 0.0) == 0.0
     for i in range(n):
+        if cut_short(w):
+            return definite & False
         lower_times(row, J, P[i], i)
         pivot = P[i, i] + shift[i] - dot(row, row, i)
         definite &= pivot > 0.0
@@ -157,7 +175,9 @@ def inverse_cholesky(
 
 
 @step(inline=False)
-def factor(V: Matrix, inverse: Vector, P: Matrix, shift: Vector, row: Vector, n: int) -> Lanes:
+def factor(
+    w: Block, V: Matrix, inverse: Vector, P: Matrix, shift: Vector, row: Vector, n: int
+) -> Lanes:
     """Factor P + diag(shift) as V diag(inverse) V', with V lower triangular and `row` as scratch.
 
     A variable whose shift is infinite drops out. So does one whose pivot is not positive: returns
@@ -165,6 +185,8 @@ def factor(V: Matrix, inverse: Vector, P: Matrix, shift: Vector, row: Vector, n:
     """
     failed = splat(V, n)
     for j in range(n):
+        if cut_short(w):
+            return splat(V, j)
         pivot = P[j, j] + shift[j]
         for k in range(j):
             row[k] = V[j, k] * inverse[k]
@@ -197,3 +219,27 @@ def substitute_back(v: Vector, V: Matrix, inverse: Vector, n: int) -> None:
         for k in range(n - 1, i, -1):  # the entry found last is needed last
             total += V[k, i] * v[k]
         v[i] -= inverse[i] * total
+
+
+@step(inline=False)
+def lower_times_sparse(out: Vector, L: Matrix, v: Vector, scratch: Vector, n: int) -> None:
+    """`lower_times`, over the entries of v that some lane has."""
+    columns, count, seen = scalars(start_of(scratch), np.int32), 0, 0
+    for j in range(n):
+        columns[count] = np.int32(j)
+        count += some(v[j] != 0.0)
+    for tile in range(n + 3 >> 2):
+        i = min(4 * tile, n - 4)  # the last may overlap
+        while seen < count and columns[seen] < i + 4:
+            seen += 1
+        a = b = c = d = splat(v, 0.0)
+        for k in range(seen):
+            j = columns[k]
+            x = v[j]
+            a, b, c, d = (
+                a + L[i, j] * x,
+                b + L[i + 1, j] * x,
+                c + L[i + 2, j] * x,
+                d + L[i + 3, j] * x,
+            )
+        out[i], out[i + 1], out[i + 2], out[i + 3] = a, b, c, d

@@ -14,10 +14,10 @@ from typing import Any
 
 from ..block.kinks import split_kink_multipliers
 from ..block.load import load, load_cost, load_rows, load_vectors, take_in_order
-from ..block.pace import out_of_time
 from ..block.scaling import set_units
 from ..compiler.jit import step
 from ..contract.layout import Layout
+from ..deadline import out_of_time
 from ..linalg import fill
 from ..simd import Block, Mask, open_block, part, places, read_one, some, splat, where
 from . import limits, system

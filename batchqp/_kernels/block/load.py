@@ -1,9 +1,11 @@
 """From the caller's arrays into a block."""
 
 from math import inf, nan
+from typing import Any
 
 from ..compiler.jit import step
 from ..contract import codes
+from ..contract.layout import PACK
 from ..contract.tolerances import ASYMMETRY, INFINITE, UNIT_ROUND_OFF
 from ..linalg import fill, largest
 from ..simd import (
@@ -15,10 +17,12 @@ from ..simd import (
     places,
     read_one,
     read_pair,
+    row_places,
     some,
     splat,
     where,
 )
+from ..simd.packs import counting, greatest, read_pack, set_pack, spread
 from .kinks import first_kink, set_kink_limits, set_kink_rows
 from .look_ahead import ask_if_short
 
@@ -33,27 +37,62 @@ def take_in_order(w: Block, start: int, last: int) -> None:
 @step
 def load(w: Block, out: Vector, address: int, stride: int, length: int) -> None:
     """The block's problems of one input."""
+    _load(w, out, address, stride, length, _as_it_is)
+
+
+@step
+def _as_it_is(value: Lanes) -> Lanes:
+    return value
+
+
+@step
+def _load(w: Block, out: Vector, address: int, stride: int, length: int, read: Any) -> None:
     source = places(w, w.problems, address, stride)
     ask_if_short(w, source[0], stride)
+    if w.is_packed and length >= PACK:
+        for k in range(length + PACK - 1 >> 3):
+            j = min(PACK * k, length - PACK)  # the last pack may overlap
+            set_pack(out, j, read(read_pack(source[0], j)))
+        return
     for pair in range(length >> 1):
-        out[2 * pair], out[2 * pair + 1] = read_pair(source, 2 * pair)
+        first, second = read_pair(source, 2 * pair)
+        out[2 * pair], out[2 * pair + 1] = read(first), read(second)
     if length & 1:
-        out[length - 1] = read_one(source, length - 1)
+        out[length - 1] = read(read_one(source, length - 1))
 
 
 @step
 def load_cost(w: Block) -> None:
     """P, as its symmetric part."""
-    load(w, part(w.P, 0), w.job.P, w.job.P_stride, w.n * w.n)
     skew = splat(w, 0.0)
-    for i in range(w.n):
-        for j in range(i):
-            skew += abs(w.P[i, j] - w.P[j, i])
+    loaded = w.n >= PACK and _load_nearly_symmetric(w) if w.is_packed else False
+    if not loaded:
+        load(w, part(w.P, 0), w.job.P, w.job.P_stride, w.n * w.n)
+        for i in range(w.n):
+            for j in range(i):
+                skew += abs(w.P[i, j] - w.P[j, i])
     if not w.is_fit and w.job.ridge:
         _add_ridge(w)
     w.asymmetry = w.firmness = w.mended = w.dent = 0.0
     if some(skew > 0.0):
         _symmetrise(w)
+
+
+@step
+def _load_nearly_symmetric(w: Block) -> bool:
+    """The symmetric part by packs, in one pass. Returns whether it may stand for P."""
+    start, n = w.job.P + w.problems[0] * w.job.P_stride, w.n
+    skew = size = spread(0.0)
+    for k in range(n + PACK - 1 >> 3):
+        i = min(PACK * k, n - PACK)
+        rows = row_places(i + counting(), start, 8 * n)
+        for pair in range(n + 1 >> 1):
+            j = min(2 * pair, n - 2)
+            for down in read_pair(rows, j):
+                across = read_pack(start, j * n + i)
+                set_pack(w.P[j], i, 0.5 * (down + across))
+                skew, size, j = maximum(abs(down - across), skew), maximum(abs(down), size), j + 1
+    return greatest(skew) <= ASYMMETRY * greatest(size)
 
 
 @step(inline=False)
@@ -123,9 +162,7 @@ def _load_limits(
     w: Block, out: Vector, address: int, stride: int, length: int, absent: float
 ) -> None:
     if address:
-        load(w, out, address, stride, length)
-        for j in range(length):
-            out[j] = unlimited(out[j])
+        _load(w, out, address, stride, length, unlimited)
     else:
         fill(out, absent, length)
 

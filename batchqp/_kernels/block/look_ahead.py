@@ -10,6 +10,8 @@ from ..simd import Block, prefetch
 _LINE = 64
 #: An array with at most this many bytes for each problem is asked for all at once.
 _SHORT = 256
+#: A packed kernel asks for this many lines at a time, and for this many bytes at most.
+_AT_ONCE, _LONGEST = 16, 1 << 17
 
 
 @step
@@ -25,7 +27,9 @@ def ask_if_short(w: Block, place: int, stride: int) -> None:
 def look_ahead(w: Block) -> None:
     """Ask for the next part of the next block's P and G. Six calls ask for all."""
     job, part = w.job, w.prefetched
-    if part < 6 and (job.P_stride > _SHORT or job.G_stride > _SHORT):
+    if w.is_packed:
+        _ask_for_some(w)
+    elif part < 6 and (job.P_stride > _SHORT or job.G_stride > _SHORT):
         w.prefetched = part + 1
         _ask(w, job.P, job.P_stride, part)
         if w.has_rows:
@@ -33,8 +37,21 @@ def look_ahead(w: Block) -> None:
 
 
 @step
+def _ask_for_some(w: Block) -> None:
+    """One large problem takes many calls."""
+    job, done = w.job, w.prefetched
+    if done < min(job.P_stride + job.G_stride, _LONGEST):
+        start = job.P + w.cursor * job.P_stride + done
+        if done >= job.P_stride:
+            start = job.G + w.cursor * job.G_stride + done - job.P_stride
+        for line in range(_AT_ONCE):
+            prefetch(start + line * _LINE)
+        w.prefetched = done + _AT_ONCE * _LINE
+
+
+@step
 def _ask(w: Block, address: int, stride: int, part: int) -> None:
-    if _SHORT < stride <= 1 << 15:
+    if _SHORT < stride <= 1 << 16:
         lines = w.width * stride // (6 * _LINE) + 1
         start = address + w.cursor * stride + part * lines * _LINE
         for line in range(lines):

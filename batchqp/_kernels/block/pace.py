@@ -2,16 +2,11 @@
 
 from ..compiler.jit import step
 from ..contract import codes
-from ..simd import Block, Mask, count, nanoseconds, some, where
+from ..deadline import out_of_time
+from ..simd import Block, Mask, count, some, where
 
 #: Redoing a slow problem must cost less than keeping a nearly empty block running.
 _PATIENCE = 6
-
-
-@step
-def out_of_time(w: Block) -> bool:
-    deadline = w.job.deadline
-    return deadline != 0 and (deadline < 0 or nanoseconds(w.job) > deadline)
 
 
 @step

@@ -8,6 +8,7 @@ from ..compiler.jit import step
 from ..contract.tolerances import ENTRY_NOISE
 from ..linalg import absolute_dot, fill, largest
 from ..simd import Block, Mask, part, some, splat, sqrt, where
+from ..sparse import row_absolute_dot
 
 _SWEEPS = 4
 
@@ -28,7 +29,7 @@ def set_units(w: Block) -> Mask:
 def set_weights(w: Block) -> None:
     """Give every row unit length. A row of zeros has weight 0."""
     for i in range(w.rows):
-        length = absolute_dot(w.C[i], w.unit, w.n)
+        length = row_absolute_dot(w, i, w.unit)
         w.weight[i] = where(length > 0.0, 1.0 / length, 0.0)
     for j in range(w.n):
         w.weight[w.rows + j] = 1.0 / w.unit[j]

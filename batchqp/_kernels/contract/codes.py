@@ -30,3 +30,6 @@ NEARLY_CONVEX = 11  # P is convex with 10**-decade of its diagonal added
 STALLED = 12  # the iterations had stopped getting anywhere
 DECADES = 32
 ARRAYS = 3  # the limit's own value, its row of C or of P, its entry of q
+
+# Where the packed method starts. `EITHER` leaves it to each problem.
+EITHER, VERTEX, FREE = range(3)

@@ -23,6 +23,8 @@ REST, INFLATION, NULL_SHARE, RESIDUAL_NORM = range(NOTES := 4)
 #: The most inflation at which the normal equations give the answer. It is set to -1 where a kernel
 #: has not relied on them.
 MOST_INFLATION = 1e5
+#: Stopping tolerances make the normal equations act as if the inflation were at least this.
+LEAST_INFLATION = 100.0
 #: The forms in which `adjoint.store` writes a gradient.
 DOUBLE, SINGLE, SUMMED = range(3)
 #: The forms that `stacking` gives None, and whatever is neither a float nor a small float64 array.
@@ -80,6 +82,7 @@ _INTEGERS = (
     "table",  # the address of whatever else a kernel with its own `run` is told
     # The round-off of the types that the data came in, over float64's. 0 is float64 too.
     *(f"{name}_coarseness" for name in ("P", "A", "G", "bound")),
+    "origin",  # where the packed method starts: see `codes.VERTEX`
 )
 
 

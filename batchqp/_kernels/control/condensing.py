@@ -6,9 +6,9 @@ P comes from costs to go, so condensing takes N^2 products of a plant's own smal
 from typing import Any
 
 from ..block.load import take_in_order
-from ..block.pace import out_of_time
 from ..compiler.jit import step
 from ..contract.layout import Layout
+from ..deadline import out_of_time
 from ..linalg import copy, fill, largest
 from ..simd import Block, Matrix, open_block, part
 from . import table as t

@@ -39,7 +39,7 @@ from .working_set import span
 LAYOUT = Layout(
     "dual",
     matrices=dict(J=("n", "n"), convex=(), singular=(), linear=(), **steps.MATRICES),
-    basis=dict(basis_version=int, **working_set.BASIS),
+    basis=working_set.BASIS,
     scratch=dict(gain=(), **working_set.SCRATCH),  # the method works on `gain` times the cost
 )
 
@@ -133,7 +133,7 @@ def _factor_cost(w: Block) -> None:
         w.linear = where(largest(part(w.P, 0), w.n * w.n) == 0.0, 1.0, 0.0)
         for j in range(w.n):
             shift[j] = where(w.firmness > 0.0, 0.0, PROXIMAL / (w.unit[j] * w.unit[j]))
-        inverse_cholesky(w.J, w.P, shift, w.primal, w.rest, w.n)
+        inverse_cholesky(w, w.J, w.P, shift, w.primal, w.rest, w.n)
 
 
 @step(inline=False)

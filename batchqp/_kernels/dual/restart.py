@@ -7,6 +7,7 @@ the proximal iteration for singular P.
 from ..block.guess import guess_signs
 from ..compiler.jit import step
 from ..contract.tolerances import CANCELLED, GUESS_DEPENDENT
+from ..deadline import cut_short
 from ..linalg import fill, lower_times, lower_transposed_times
 from ..simd import Block, Lanes, Mask, pick, some, splat, where
 from .working_set import (
@@ -32,6 +33,8 @@ def hold(w: Block, lanes: Mask, row: Lanes, sign: Lanes, least_angle: float) -> 
 @step
 def hold_equalities(w: Block, lanes: Mask) -> None:
     for i in range(w.job.p):
+        if cut_short(w):
+            return
         hold(w, lanes, splat(w, i), splat(w, 1.0), 0.0)
 
 
@@ -45,7 +48,7 @@ def hold_guesses(w: Block, lanes: Mask) -> None:
         for i in range(w.limits - 1, w.job.p - 1, -1):
             row = where((w.z[i] != 0.0) & (last < i), i, row)
         found = lanes & (row < w.limits)
-        if not some(found):
+        if not some(found) or cut_short(w):
             return
         hold(w, found, row, where(pick(w.z, row) < 0.0, -1.0, 1.0), GUESS_DEPENDENT)
         last = row

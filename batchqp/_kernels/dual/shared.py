@@ -1,7 +1,8 @@
 """The dual active-set method on a tableau, for batches that share a definite P and all their rows.
 
-An iteration never touches x, P or the rows. The price is accuracy and range: whatever this kernel
-cannot verify, infeasible problems included, goes on to `dual_active_set`.
+The tableau's entries are the limits that follow the equalities, and an iteration never touches x,
+P or the rows. The price is accuracy and range: whatever this kernel cannot verify, infeasible
+problems included, goes on to the next method.
 """
 
 from math import inf
@@ -12,46 +13,32 @@ from ..contract import codes
 from ..contract.layout import Layout
 from ..contract.tolerances import VIOLATION
 from ..linalg import copy, fill, times, transposed_times
-from ..simd import Block, Lanes, Mask, maximum, part, some, splat, where
+from ..simd import Block, Lanes, Mask, Vector, maximum, part, some, splat, where
+from ..sparse import cost_times, rows_times, rows_transposed_times
 from ..verdicts.convexity import invert_if_definite
-from ..verdicts.verify import (
-    evaluate,
-    optimal,
-    residual,
-    set_objective,
-    snap_to_bounds,
-    strict_tolerance,
-)
-from . import tableau
-from .tableau import replay, solve_with_cost
+from ..verdicts.verify import optimal, residual, set_objective, snap_to_bounds, strict_tolerance
+from . import elimination, tableau
+from .elimination import inverse_cost, lifts
+from .tableau import replay
 from .tableau_steps import add_guesses, drop_wrong_signs, iterate
 
 LAYOUT = Layout(
     "shared",
-    matrices=dict(usable=int, **tableau.MATRICES),
-    # `narrow` is 1 if the answer needs refining, whatever its residuals.
-    basis=dict(narrow=(), **tableau.BASIS),
-    scratch=dict(
-        # All in the tableau's scale. `y` is a multiplier where `side` is 1 or -1, else a value.
-        y=("limits_1",),
-        low=("limits_1",),
-        high=("limits_1",),
-        queue=("limits_1",),
-        **tableau.SCRATCH,
-    ),
+    matrices=dict(usable=int, **elimination.MATRICES, **tableau.MATRICES),
+    basis=tableau.BASIS,
+    scratch=dict(force=("n",), move=("n",), **tableau.SCRATCH),
 )
 
-
-#: A kept tableau is rebuilt once it has this many more changes than active limits.
-_CLUTTER = 10
+#: A kept tableau may have this many changes, and this many for each active limit.
+_CLUTTER, _CLUTTER_EACH = 3.0, 1.6
 
 
 @step
 def solve(w: Block, new_cost: bool, new_rows: bool) -> None:
     if new_cost | new_rows:
-        w.usable = some(invert_if_definite(w, w.J)) and w.job.p <= w.n
+        w.usable = some(invert_if_definite(w, w.J))
         if w.usable:
-            tableau.build(w)
+            elimination.build(w)
     if not w.usable:
         return
     noise = _start(w)
@@ -61,7 +48,7 @@ def solve(w: Block, new_cost: bool, new_rows: bool) -> None:
     fill(w.z, 0.0, w.limits)
     for refined in range(2):
         _apply_multipliers(w, lanes | (refined == 0))
-        evaluate(w)
+        _evaluate(w)
         lanes &= abs(w.gradient[0]) < inf
         ready = lanes & ((w.narrow == 0.0) | (refined > 0))
         passed = optimal(w, splat(w, strict_tolerance(w)), ready)
@@ -78,86 +65,107 @@ def solve(w: Block, new_cost: bool, new_rows: bool) -> None:
 def _start(w: Block) -> Lanes:
     """Minimise on the active set that is kept, guessed or empty. Returns the size of round-off."""
     job, version = w.job, w.job.cost_version + w.job.rows_version
-    if w.basis_version != version:
-        tableau.exchange_equalities(w)
-        w.basis_version, w.changes = version, w.pivots
-    resumed = job.kept_basis != 0 and _can_resume(w)
+    resumed = job.kept_basis != 0 and w.basis_version == version and _can_resume(w)
     if not resumed:
-        fill(w.side, 0.0, w.live)
-        w.changes, w.narrow = job.p, 0.0
+        fill(w.side, 0.0, w.order + 1)
+        w.basis_version, w.changes, w.narrow = version, 0, 0.0
         if job.start_x:
             guess_signs(w)
     size = _minimise_on_active_set(w)
     if job.start_x and not resumed:
-        w.changes = add_guesses(w)
+        w.changes = add_guesses(w, part(w.z, job.p))
     return VIOLATION * size
 
 
 @step
 def _can_resume(w: Block) -> bool:
-    active = splat(w, w.job.p + _CLUTTER)
-    for i in range(w.job.p, w.live):
-        side = w.side[i]
-        active += abs(side)
-        if some(((side > 0.0) & (w.upper[i] == inf)) | ((side < 0.0) & (w.lower[i] == -inf))):
-            return False
-    return w.changes < w.pivots and some(active >= w.changes)
+    active, lost = splat(w, _CLUTTER), splat(w, 0.0) > 0.0
+    for i in range(w.order):
+        side, k = w.side[i], w.job.p + i
+        active += _CLUTTER_EACH * abs(side)
+        lost |= ((side > 0.0) & (w.upper[k] == inf)) | ((side < 0.0) & (w.lower[k] == -inf))
+    return w.changes < w.pivots and some(active >= w.changes) and not some(lost)
 
 
 @step
 def _minimise_on_active_set(w: Block) -> Lanes:
-    for j in range(w.n):
-        w.x[j] = -w.q[j]
-    solve_with_cost(w, w.x)
+    fill(w.x, 0.0, w.n)
+    if w.job.p:
+        transposed_times(w.x, lifts(w), w.upper, w.job.p, w.n)
+    _push(w, w.q)
     _set_values(w)
     size = splat(w, 0.0)
-    for i in range(w.live):
-        scale, side = w.scale[i], w.side[i]
-        low, high = scale * w.lower[i], scale * w.upper[i]
-        y = scale * w.value[i] - where(
-            (side > 0.0) | (i < w.job.p), high, where(side < 0.0, low, 0.0)
-        )
+    for i in range(w.order):
+        scale, side, k = w.scale[i], w.side[i], w.job.p + i
+        low, high = scale * w.lower[k], scale * w.upper[k]
+        y = scale * w.value[k] - where(side > 0.0, high, where(side < 0.0, low, 0.0))
         w.low[i], w.high[i], w.y[i], size = low, high, y, maximum(abs(y), size)
     replay(w, w.y, w.changes)
     return size
 
 
 @step
+def _push(w: Block, force: Vector) -> None:
+    times(w.move, inverse_cost(w), force, w.n, w.n)
+    for j in range(w.n):
+        w.x[j] -= w.move[j]
+
+
+@step
 def _set_values(w: Block) -> None:
-    times(w.value, w.C, w.x, w.rows, w.n)
+    rows_times(w, w.value, w.x)
     copy(part(w.value, w.rows), w.x, w.n)
 
 
 @step
 def _apply_multipliers(w: Block, lanes: Mask) -> None:
     """Add the multipliers in `y` to z, and move x to match."""
-    for i in range(w.live):
-        held = w.inverse[i] != 0.0 if i < w.job.p else w.side[i] != 0.0
-        z = w.z[i] + where(lanes & held, w.scale[i] * w.y[i], 0.0)
-        z = where(w.side[i] * z < 0.0, 0.0, z)
-        w.y[i], w.z[i] = z - w.z[i], z
-    transposed_times(w.force, w.C, w.y, w.rows, w.n)
+    added, p = w.value_size, w.job.p
+    fill(added, 0.0, p)
+    for i in range(w.order):
+        old = w.z[p + i]
+        z = old + where(lanes & (w.side[i] != 0.0), w.scale[i] * w.y[i], 0.0)
+        w.z[p + i] = z = where(w.side[i] * z < 0.0, 0.0, z)
+        added[p + i] = z - old
+    if w.job.m:
+        rows_transposed_times(w, w.force, added)
+    else:
+        fill(w.force, 0.0, w.n)
     for j in range(w.job.bounds):
-        w.force[j] += w.y[w.rows + j]
-    _push(w)
+        w.force[j] += added[w.rows + j]
+    _push(w, w.force)
     snap_to_bounds(w)
 
 
 @step
-def _push(w: Block) -> None:
-    solve_with_cost(w, w.force)
+def _evaluate(w: Block) -> None:
+    """`verify.evaluate`, with the multipliers of the equalities taking up what they can."""
+    cost_times(w, w.gradient, w.x)
     for j in range(w.n):
-        w.x[j] -= w.force[j]
+        w.gradient[j] += w.q[j]
+    _set_values(w)
+    fill(w.z, 0.0, w.job.p)
+    for done in range(0 if w.job.m or not w.job.p else 1, 2 if w.job.p else 1):
+        if done:
+            for j in range(w.n):
+                w.force[j] = -w.gradient[j] - w.z[w.rows + j] - (w.pull[j] if w.job.m else 0.0)
+            times(w.z, lifts(w), w.force, w.job.p, w.n)
+        rows_transposed_times(w, w.pull, w.z)
 
 
 @step(inline=False)
 def _refine(w: Block, lanes: Mask) -> None:
-    """Cancel the gradient's residual, and set `y` to what then cancels the active limits'."""
+    """Cancel the residuals of the gradient and of A, and set `y` to what cancels the others'."""
+    for i in range(w.job.p):
+        w.value[i] = where(lanes, w.upper[i] - w.value[i], 0.0)
+    transposed_times(w.move, lifts(w), w.value, w.job.p, w.n)
     for j in range(w.n):
+        w.x[j] += w.move[j]
         w.force[j] = where(lanes, residual(w, j), 0.0)
-    _push(w)
+    _push(w, w.force)
     _set_values(w)
-    for i in range(w.live):
-        miss = w.value[i] - where(w.side[i] < 0.0, w.lower[i], w.upper[i])
-        w.y[i] = where((w.side[i] != 0.0) | (i < w.job.p), w.scale[i] * miss, 0.0)
+    for i in range(w.order):
+        k = w.job.p + i
+        miss = w.value[k] - where(w.side[i] < 0.0, w.lower[k], w.upper[k])
+        w.y[i] = where(w.side[i] != 0.0, w.scale[i] * miss, 0.0)
     replay(w, w.y, w.changes)

@@ -8,8 +8,10 @@ from ..block.pace import count_iteration
 from ..compiler.jit import step
 from ..contract import codes
 from ..contract.tolerances import NEGLIGIBLE
-from ..linalg import add_multiple, dot, lower_times, times
+from ..deadline import cut_short
+from ..linalg import add_multiple, dot, lower_times
 from ..simd import Block, Lanes, Mask, maximum, minimum, pick, put, some, splat, sqrt, where
+from ..sparse import rows_times
 from ..verdicts.verify import proves_infeasible
 from .working_set import directions, insert, remove, saturate, select, span
 
@@ -30,6 +32,8 @@ def set_prices(w: Block) -> None:
 @step(inline=False)
 def _price_by_cost(w: Block) -> None:
     for i in range(w.live):
+        if cut_short(w):
+            return
         for j in range(w.n):
             w.primal[j] = w.C[i, j] if i < w.rows else where(i == w.rows + j, 1.0, 0.0)
         lower_times(w.image, w.J, w.primal, w.n)
@@ -71,7 +75,7 @@ def iterate(w: Block, running: Mask, noise: float) -> None:
 @step
 def most_violated(w: Block, threshold: Lanes) -> Lanes:
     """The limit that x is furthest beyond, or `limits` if none passes the threshold."""
-    times(w.value, w.C, w.x, w.rows, w.n)
+    rows_times(w, w.value, w.x)
     for j in range(w.n):
         w.value[w.rows + j] = w.x[j]
     worst, row, index = threshold, splat(w, w.limits), splat(w, 0.0)

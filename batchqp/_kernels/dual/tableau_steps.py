@@ -7,37 +7,37 @@ from ..compiler.jit import step
 from ..contract.tolerances import GUESS_DEPENDENT, INDEPENDENT, NARROW, NEGLIGIBLE
 from ..linalg import add_multiple
 from ..simd import Block, Lanes, Mask, Vector, maximum, minimum, pick, put, some, splat, where
-from .tableau import column, exchange
+from .tableau import column, exchange, place
 
 
 @step(inline=False)
-def add_guesses(w: Block) -> int:
-    """Make active the limits whose signs are in `z`. Returns the number of changes so far."""
+def add_guesses(w: Block, signs: Vector) -> int:
+    """Make active the limits that have `signs`. Returns the number of changes."""
     queued, most = splat(w, 0.0), 0
-    for i in range(w.job.p, w.live):
-        if some(w.z[i] != 0.0):
+    for i in range(w.order):
+        if some(signs[i] != 0.0):
             put(w.queue, queued, i)
-            queued += abs(w.z[i])
+            queued += abs(signs[i])
     while most < w.n and some(queued > most):
-        t, target = w.job.p + most, where(queued > most, w.queue[most], w.limits)
-        rates, sign = column(w, target, t), pick(w.z, target)
+        t, target = most, where(queued > most, w.queue[most], w.order)
+        rates, sign = column(w, target, t), pick(signs, target)
         diagonal = pick(rates, target)
         limit = where(sign > 0.0, pick(w.high, target), pick(w.low, target))
         joins = diagonal > GUESS_DEPENDENT
         force = where(joins, (pick(w.y, target) - limit) / diagonal, 0.0)
-        add_multiple(w.y, -force, rates, w.live)
+        add_multiple(w.y, -force, rates, w.order)
         _swap_roles(w, joins, joins & False, target, sign, force)
         exchange(w, t, joins, target, diagonal)
         w.narrow, most = where(joins & (diagonal < NARROW), 1.0, w.narrow), most + 1
-    return w.job.p + most
+    return most
 
 
 @step(inline=False)
 def drop_wrong_signs(w: Block, first: int) -> int:
     """Drop the guesses whose multipliers have the wrong sign, the worst first."""
     for t in range(first, w.pivots):
-        worst, target = splat(w, 0.0), splat(w, w.limits)
-        for i in range(w.job.p, w.live):
+        worst, target = splat(w, 0.0), splat(w, w.order)
+        for i in range(w.order):
             force = w.side[i] * w.y[i]
             target, worst = where(force < worst, i, target), minimum(force, worst)
         drops = worst < 0.0
@@ -46,7 +46,7 @@ def drop_wrong_signs(w: Block, first: int) -> int:
         rates = column(w, target, t)
         diagonal = pick(rates, target) - 2.0
         length = where(drops, pick(w.y, target) / diagonal, 0.0)
-        add_multiple(w.y, -length, rates, w.live)
+        add_multiple(w.y, -length, rates, w.order)
         _swap_roles(w, drops & False, drops, target, splat(w, 0.0), -length)
         exchange(w, t, drops, target, diagonal)
     return w.pivots
@@ -64,13 +64,13 @@ def iterate(w: Block, noise: Lanes, first: int) -> tuple[int, Mask]:
     entering, sign, limit, force, leaving = zero, zero, zero, zero, zero
     for t in range(first, w.pivots):
         entering = where(pending, entering, _most_violated(w, noise))
-        running = count_iteration(w, running & (entering < w.limits) & ~dropping) | dropping
+        running = count_iteration(w, running & (entering < w.order) & ~dropping) | dropping
         if not some(running):
-            return t, entering == w.limits
+            return t, entering == w.order
         value, low, high = pick(w.y, entering), pick(w.low, entering), pick(w.high, entering)
         sign = where(pending, sign, where(value > high, 1.0, -1.0))
         limit, force = where(sign > 0.0, high, low), where(pending, force, 0.0)
-        target = where(running, where(dropping, leaving, entering), w.limits)
+        target = where(running, where(dropping, leaving, entering), w.order)
         rates = column(w, target, t)
         diagonal = pick(rates, target) - where(dropping, 2.0, 0.0)
         adding = running & ~dropping
@@ -79,19 +79,19 @@ def iterate(w: Block, noise: Lanes, first: int) -> tuple[int, Mask]:
         running &= length < inf
         length, joins = where(running, sign * length, 0.0), running & adding & (blocking < 0.0)
         force += length
-        add_multiple(w.y, -length, rates, w.live)
+        add_multiple(w.y, -length, rates, w.order)
         _swap_roles(w, joins, dropping, target, sign, where(dropping, 0.0, force))
         exchange(w, t, joins | dropping, target, diagonal)
         w.narrow = where(joins & (diagonal < NARROW), 1.0, w.narrow)
-        pending = (entering < w.limits) & ~joins
+        pending = (entering < w.order) & ~joins
         dropping, leaving = running & (blocking >= 0.0), blocking
-    return w.pivots, entering == w.limits
+    return w.pivots, entering == w.order
 
 
 @step
 def _most_violated(w: Block, noise: Lanes) -> Lanes:
-    worst, row, index = noise, splat(w, w.limits), splat(w, w.job.p)
-    for i in range(w.job.p, w.live):
+    worst, row, index = noise, splat(w, w.order), splat(w, 0.0)
+    for i in range(w.order):
         distance = where(w.side[i] == 0.0, maximum(w.y[i] - w.high[i], w.low[i] - w.y[i]), 0.0)
         row, worst = where(distance > worst, index, row), maximum(distance, worst)
         index += 1.0
@@ -103,11 +103,11 @@ def _ratio_test(w: Block, rates: Vector, sign: Lanes, full: Lanes) -> tuple[Lane
     """The step before a multiplier changes sign, and whose it is: -1 if the full step is clear."""
     # Most steps are clear, which shows without a division.
     least, signed = splat(w, 0.0), sign * minimum(full, 1e300)
-    for i in range(w.job.p, w.live):
+    for i in range(w.order):
         least = minimum(w.side[i] * (w.y[i] - signed * rates[i]), least)
     length, blocking, doubtful = full, splat(w, -1.0), least < 0.0
     if some(doubtful):
-        for i in range(w.job.p, w.live):
+        for i in range(w.order):
             rate = sign * w.side[i] * rates[i]
             ratio = where(
                 doubtful & (rate > NEGLIGIBLE), maximum(w.side[i] * w.y[i], 0.0) / rate, inf
@@ -124,9 +124,9 @@ def _swap_roles(
 
     `force` is that multiplier, or how far the value is beyond the limit.
     """
-    row = where(joins | drops, target, w.limits)
+    row = where(joins | drops, target, w.order)
     if some(drops):
         limit = where(pick(w.side, row) > 0.0, pick(w.high, row), pick(w.low, row))
         force += where(drops, limit, 0.0)
-    put(w.y, row, force)
-    put(w.side, row, where(joins, sign, 0.0))
+    place(w, w.y, row, force)
+    place(w, w.side, row, where(joins, sign, 0.0))

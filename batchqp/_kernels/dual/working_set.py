@@ -17,6 +17,7 @@ from ..linalg import (
     dot,
     fill,
     lower_times,
+    lower_times_sparse,
     lower_transposed_times,
     times,
     transposed_times,
@@ -108,7 +109,10 @@ def directions(w: Block) -> None:
     general, bound, sign = minimum(w.row, w.rows), w.row - w.rows, w.row_sign
     for j in range(w.n):
         w.primal[j] = where(bound == j, sign, sign * pick(w.C, (general, j)))
-    lower_times(w.entering, w.J, w.primal, w.n)
+    if not w.is_tiny and w.width > 1 and w.n >= 16 and (w.sparse_rows or not w.rows):
+        lower_times_sparse(w.entering, w.J, w.primal, w.rest, w.n)
+    else:
+        lower_times(w.entering, w.J, w.primal, w.n)
     times(w.overlap, w.M, w.entering, span(w), w.n)
     _project(w, w.entering)
     length, curve = dot(w.entering, w.entering, w.n), _curve(w)

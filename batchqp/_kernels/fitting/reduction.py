@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from ..block.load import load, take_in_order
-from ..block.pace import out_of_time
 from ..compiler.jit import step
 from ..contract.job import INFLATION, MOST_INFLATION, NULL_SHARE, REST
 from ..contract.layout import Layout
+from ..deadline import out_of_time
 from ..linalg import add_multiple, copy, dot, fill, inverse_cholesky, times
 from ..simd import (
     Block,
@@ -154,7 +154,7 @@ def _inflation(w: Block) -> Lanes:
     if w.rows < w.n:
         return splat(w, inf)
     fill(w.x, 0.0, w.n)
-    definite, total = inverse_cholesky(w.J, w.P, w.x, w.gradient, w.pull, w.n), splat(w, 0.0)
+    definite, total = inverse_cholesky(w, w.J, w.P, w.x, w.gradient, w.pull, w.n), splat(w, 0.0)
     for i in range(w.n):
         for j in range(i + 1):
             total += w.J[i, j] * w.J[i, j] * w.P[j, j]

@@ -7,7 +7,7 @@ import numpy as np
 from ..block.load import load, take_in_order
 from ..compiler.jit import step
 from ..contract import codes
-from ..contract.job import INFLATION, MOST_INFLATION, RESIDUAL_NORM, REST
+from ..contract.job import INFLATION, LEAST_INFLATION, MOST_INFLATION, RESIDUAL_NORM, REST
 from ..contract.layout import Layout
 from ..linalg import add_multiple, dot, fill
 from ..simd import (
@@ -30,8 +30,6 @@ from ..simd import (
 
 LAYOUT = Layout("residuals", matrices=dict(R=("n", "n")), scratch=dict(c=("n",)), has_rows=False)
 
-#: Stopping tolerances make the normal equations act as if the inflation were at least this.
-_LEAST_INFLATION = 100.0
 #: A miss below this share of |d| is as small as orthogonal factors would leave it.
 _EXACT = 1e-15
 
@@ -76,7 +74,7 @@ def _measure(w: Block) -> Mask:
         cost += _penalties(w)
     write_one(objectives, 0, where(norm >= 0.0, cost, abs(stored)))
     # Under a large residual every method suffers the inflation. Under a small one only R'R does.
-    share = maximum(inflation, _LEAST_INFLATION) / MOST_INFLATION
+    share = maximum(inflation, LEAST_INFLATION) / MOST_INFLATION
     visible = norm < share * share * sqrt(whole)
     return (inflation > MOST_INFLATION) | (
         visible & (miss > _EXACT * _EXACT * whole) & (inflation >= 0.0)

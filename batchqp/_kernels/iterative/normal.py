@@ -5,6 +5,7 @@ variable.
 """
 
 from ..compiler.jit import step
+from ..deadline import cut_short
 from ..linalg import factor, substitute_back, substitute_forward, times, transposed_times
 from ..simd import Block, Lanes, Vector, part, some, splat
 
@@ -28,7 +29,7 @@ def factor_normal(w: Block, cost: float, damping: Lanes) -> None:
         for k in range(j & -2, w.n):
             w.N[j, k] = cost * w.P[j, k]
     a = _next_spring(w, -1)
-    while a < w.rows:
+    while a < w.rows and not cut_short(w):
         b = _next_spring(w, a)
         c = _next_spring(w, b)
         d = _next_spring(w, c)
@@ -37,7 +38,7 @@ def factor_normal(w: Block, cost: float, damping: Lanes) -> None:
     for j in range(w.n):
         i = w.rows + j
         w.shift[j] = w.stiffness[i] + damping * w.weight[i] * w.weight[i] + _PIVOT_FLOOR * w.N[j, j]
-    factor(w.N, w.inverse, w.N, w.shift, w.pull, w.n)
+    factor(w, w.N, w.inverse, w.N, w.shift, w.pull, w.n)
 
 
 @step

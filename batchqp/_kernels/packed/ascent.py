@@ -2,12 +2,13 @@
 
 from math import inf
 
+from ..block.look_ahead import look_ahead
 from ..block.pace import count_iteration
 from ..compiler.jit import step
 from ..contract import codes
 from ..contract.tolerances import NEGLIGIBLE
 from ..linalg import fill
-from ..simd import Block, maximum, minimum, where
+from ..simd import Block, maximum, minimum, part, where
 from ..simd.packs import integers, pack, set_pack, spread
 from ..verdicts.verify import proves_infeasible
 from .basis import (
@@ -24,20 +25,36 @@ from .basis import (
     set_rates,
 )
 from .descent import DONE, SHIFTED, STOPPED, size_of
-from .limits import enter_piece, extend_to_rows, force_range, padded_count, plain_index
-from .vectors import add_multiple, keep_best, unpad, winner
+from .limits import (
+    enter_piece,
+    extend_to_rows,
+    force_range,
+    padded_count,
+    plain_index,
+    row_count,
+    tile_count,
+)
+from .vectors import add_multiple, dots, keep_best, unpad, winner
 
 #: A violation that can be neither mended nor proved is round-off, and then counts for this share.
 _EXCUSED = 0.01
+#: Rows are many when a product with them costs this many with D. Those violated by the first share
+#: of the worst are then listed, and the list serves while it has one violated by the second.
+_MANY_TILES, _LISTED, _STILL_WORTH = 2.5, 0.2, 0.2
+
+SCRATCH = dict(shortlist=("rows_8",), listed=int, bar=())
 
 
 @step(inline=False)
 def ascend(w: Block, noise: float) -> int:
     """Invariant: x minimises the cost on the working set, and every force is in its range."""
-    reach = 0.0
+    reach, w.listed = 0.0, 0
     while True:
-        reach = maximum(size_of(w, w.level), reach)
-        i = _most_violated(w, noise * reach * w.least_price)
+        look_ahead(w)
+        i = _most_violated_listed(w) if w.listed else -1
+        if i < 0:
+            reach = maximum(size_of(w, w.level), reach)
+            i = _most_violated(w, noise * reach * w.least_price)
         if i < 0:
             return DONE
         outcome = _meet(w, i)
@@ -53,7 +70,51 @@ def _most_violated(w: Block, threshold: float) -> int:
         level = pack(w.level, 8 * k)
         excess = maximum(level - pack(w.high, 8 * k), pack(w.low, 8 * k) - level)
         best, at = keep_best(best, at, excess * pack(w.wanted, 8 * k), k)
-    return winner(best, at)[1]
+    worst, i = winner(best, at)
+    w.listed = 0
+    if i >= 0 and tile_count(w) > _MANY_TILES * w.n * (w.n_8 >> 3):
+        _list_violated(w, maximum(_LISTED * worst, threshold))
+        w.bar = maximum(_STILL_WORTH * worst, threshold)
+    return i
+
+
+@step
+def _excess(w: Block, i: int) -> float:
+    return maximum(w.level[i] - w.high[i], w.low[i] - w.level[i]) * w.wanted[i]
+
+
+@step(inline=False)
+def _list_violated(w: Block, least: float) -> None:
+    """With many rows, one look at them all serves several iterations."""
+    shortlist, listed = integers(w.shortlist), 0
+    for row in range(row_count(w)):
+        shortlist[listed] = row
+        listed += _excess(w, w.n_8 + row) > least
+    w.listed = listed
+
+
+@step(inline=False)
+def _most_violated_listed(w: Block) -> int:
+    shortlist, values, worst, found, kept = (
+        integers(w.shortlist),
+        part(w.level, w.n_8),
+        w.bar,
+        -1,
+        0,
+    )
+    for t in range(w.listed):
+        values[shortlist[t]] = 0.0
+    dots(values, w.C, shortlist, w.listed, w.level, w.n_8)  # x's padding is zero
+    for t in range(w.listed):
+        i = w.n_8 + shortlist[t]
+        excess, shortlist[kept] = _excess(w, i), shortlist[t]
+        found, worst, kept = (
+            i if excess > worst else found,
+            maximum(excess, worst),
+            kept + (excess > 0.0),
+        )
+    w.listed = kept
+    return found
 
 
 @step

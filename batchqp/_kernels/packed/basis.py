@@ -145,19 +145,22 @@ def curve_of(w: Block, c: int) -> float:
         return 0.0
     set_all(w.normal, 0.0, w.n_8)
     combine(w.normal, w.H, integers(w.moving), moved, w.edge, w.n_8)
-    curve = terms = length = spread(0.0)
-    for k in range(w.n_8 >> 3):
-        entry, size = pack(w.edge, 8 * k), pack(w.size, 8 * k)
-        if w.is_fit:
-            set_pack(w.normal, 8 * k, pack(w.normal, 8 * k) + pack(w.ridge, 8 * k) * entry)
-        curve, square = curve + entry * pack(w.normal, 8 * k), entry * entry
-        terms, length = terms + square * pack(w.diagonal, 8 * k), length + square * size * size
+    terms = length = 0.0
+    for t in range(moved):
+        j = integers(w.moving)[t]
+        square = w.edge[j] * w.edge[j]
+        terms, length = terms + square * w.diagonal[j], length + square * w.size[j] * w.size[j]
+    for k in range(w.n_8 >> 3 if w.is_fit and w.job.ridge else 0):
+        set_pack(
+            w.normal, 8 * k, pack(w.normal, 8 * k) + pack(w.ridge, 8 * k) * pack(w.edge, 8 * k)
+        )
     express(w, w.bend, w.normal, False)
     # The edge's own noise may be all that touches the curved variables.
-    if not total(curve) > total(FLAT * terms + _NOISE * length):
+    curve = w.bend[c]
+    if not curve > FLAT * terms + _NOISE * length:
         return 0.0
-    w.growth = maximum(total(length) / total(curve), w.growth)
-    return total(curve)
+    w.growth = maximum(length / curve, w.growth)
+    return curve
 
 
 @step(inline=False)
@@ -222,8 +225,6 @@ def hold(w: Block, c: int, i: int, at: float) -> None:
 def release(w: Block, c: int, curve: float) -> None:
     """Free a column that was let go, after `curve_of`."""
     _start_moving(w, c)
-    for k in range(w.n_8 >> 3):
-        set_pack(w.bend, 8 * k, where(pack(w.is_free, 8 * k) > 0.0, 0.0, pack(w.bend, 8 * k)))
     _pivot(w, c, w.bend, -1.0 / curve, 1.0 / sqrt(curve))
     clear_column(w, c, 1.0)
     w.free_end = max(c + 1, w.free_end)

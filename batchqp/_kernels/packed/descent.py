@@ -6,11 +6,12 @@ the rows and whatever is already violated to the dual phase. A straight step sto
 
 from math import inf
 
+from ..block.look_ahead import look_ahead
 from ..block.pace import count_iteration
 from ..compiler.jit import step
 from ..contract.tolerances import NEGLIGIBLE, VIOLATION
 from ..simd import Block, Vector, maximum, where
-from ..simd.packs import greatest, pack, set_pack, spread
+from ..simd.packs import greatest, integers, pack, set_pack, spread
 from .basis import (
     curve_of,
     exchange,
@@ -33,37 +34,44 @@ DONE, SHIFTED, STOPPED = range(3)
 #: A straight edge is level if its slope is below this many times a force's round-off.
 _BLOCKED, _UNBLOCKED = 30.0, 1e5
 
+SCRATCH = dict(play=())  # each limit gives this much, so that ties go to the most head-on
+
 
 @step(inline=False)
 def descend(w: Block, noise: float) -> int:
     """Invariant: x minimises the cost on the working set. A force out by `noise` is in range."""
-    outcome = DONE
+    outcome, rows_are_set = DONE, False
     while True:
-        c = _most_wrong(w, noise)
+        c, w.play = _most_wrong(w, noise), 1e-2 * VIOLATION * size_of(w, w.level) + 1e-300
         if c < 0:
             return outcome
         if not count_iteration(w, True):
             return STOPPED
+        look_ahead(w)
         rising = forces(w)[c] > w.most[c]
         leaving, curve = let_go(w, c, rising), curve_of(w, c)
         sign, force = 1.0 if rising else -1.0, forces(w)[c]
         set_multiple(w.path, sign, w.edge, w.n_8)
         if curve == 0.0:
             extend_to_rows(w, w.path)
-            extend_to_rows(w, w.level)
-        length, i = _ratio_test(w, abs(force) / curve, curve == 0.0)
+            if not rows_are_set:
+                extend_to_rows(w, w.level)
+            length, i = _first_limit(w)
+        else:
+            length, i = _first_bound(w, abs(force) / curve, w.count + (leaving < w.n_8))
         if curve == 0.0 and _is_level(w, force, _UNBLOCKED if length == inf else _BLOCKED):
             forces(w)[c] = 0.0
             hold(w, c, leaving, w.goal[c])
             continue
         if length == inf:
             return STOPPED
-        add_multiple(w.level, length, w.path, w.n_8)
-        add_multiple(forces(w), -sign * length, w.bend, w.n_8)
+        rows_are_set = curve == 0.0
+        add_multiple(w.level, length, w.path, padded_count(w) if rows_are_set else w.n_8)
         if i < 0:
-            release(w, c, curve)
+            release(w, c, curve)  # which also gives the forces at the minimum
             forces(w)[c] = 0.0
             continue
+        add_multiple(forces(w), -sign * length, w.bend, w.n_8)
         at = w.high[i] if w.path[i] > 0.0 else w.low[i]
         if curve == 0.0 and (w.level[i] - at) * w.path[i] > 0.0 and _is_beyond(w, i, at):
             outcome = SHIFTED
@@ -108,26 +116,37 @@ def _is_beyond(w: Block, i: int, at: float) -> bool:
     return abs(w.level[i] - at) * w.size[i] > VIOLATION * size_of(w, w.level)
 
 
-@step(inline=False)
-def _ratio_test(w: Block, longest: float, straight: bool) -> tuple[float, int]:
-    """How far to go along `path`, and the limit that ends the step, or a negative number.
+@step
+def _first_bound(w: Block, longest: float, listed: int) -> tuple[float, int]:
+    """How far to go along `path`, and the `moving` variable that ends the step, or -1."""
+    best, first, play = 1.0 / longest, -1, w.play
+    for t in range(listed):
+        j = integers(w.moving)[t]
+        rate, size = w.path[j], w.size[j]
+        room = size * where(rate > 0.0, w.high[j] - w.level[j], w.level[j] - w.low[j])
+        score = where(room > -1e2 * play, size * abs(rate) / (maximum(room, 0.0) + play), 0.0)
+        first, best = j if score > best else first, maximum(score, best)
+    return (longest if first < 0 else _length_to(w, first)), first
 
-    Each limit gives a little, so that of those met together the most head-on is chosen.
-    """
-    give = 1e-2 * VIOLATION * size_of(w, w.level) + 1e-300
-    parallel, best, at = NEGLIGIBLE * size_of(w, w.path), spread(1.0 / longest), spread(-1.0)
-    ignored = -inf if straight else -1e2 * give
-    for k in range((padded_count(w) if straight else w.n_8) >> 3):
+
+@step(inline=False)
+def _first_limit(w: Block) -> tuple[float, int]:
+    """The same for a straight step, among all the limits."""
+    parallel, best, at = NEGLIGIBLE * size_of(w, w.path), spread(0.0), spread(-1.0)
+    for k in range(padded_count(w) >> 3):
         j = 8 * k
         rate, level, size = pack(w.path, j), pack(w.level, j), pack(w.size, j)
         room = size * where(rate > 0.0, pack(w.high, j) - level, level - pack(w.low, j))
         speed = size * abs(rate)
-        counts = (speed > parallel) & (room > ignored) & (pack(w.wanted, j) > 0.0)
-        best, at = keep_best(best, at, where(counts, speed / (maximum(room, 0.0) + give), 0.0), k)
-    i = winner(best, at)[1]
-    if i < 0:
-        return longest, i
-    return maximum(((w.high[i] if w.path[i] > 0.0 else w.low[i]) - w.level[i]) / w.path[i], 0.0), i
+        counts = (speed > parallel) & (pack(w.wanted, j) > 0.0)
+        best, at = keep_best(best, at, where(counts, speed / (maximum(room, 0.0) + w.play), 0.0), k)
+    first = winner(best, at)[1]
+    return (inf if first < 0 else _length_to(w, first)), first
+
+
+@step
+def _length_to(w: Block, i: int) -> float:
+    return maximum((where(w.path[i] > 0.0, w.high[i], w.low[i]) - w.level[i]) / w.path[i], 0.0)
 
 
 @step
@@ -142,7 +161,7 @@ def _slide(w: Block, i: int, at: float) -> bool:
         join(w, i, at, square)
         free_part(w, forces(w))
         set_path(w)
-        length, i = _ratio_test(w, 1.0, False)
+        length, i = _first_bound(w, 1.0, w.count)
         add_multiple(w.level, length, w.path, w.n_8)
         for k in range(w.n_8 >> 3):
             set_pack(forces(w), 8 * k, pack(forces(w), 8 * k) - length * pack(w.along, 8 * k))

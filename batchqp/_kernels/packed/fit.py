@@ -8,7 +8,7 @@ Where that does not converge, or leaves a force in doubt, the problem goes on to
 from ..block.load import load
 from ..compiler.jit import step
 from ..contract import codes
-from ..contract.job import INFLATION, NULL_SHARE
+from ..contract.job import INFLATION, LEAST_INFLATION, MOST_INFLATION, NULL_SHARE
 from ..contract.layout import Layout
 from ..simd import Block, maximum, minimum, places, read_one, some, sqrt, write_one
 from ..simd.packs import greatest, integers, pack, set_pack, spread
@@ -16,9 +16,9 @@ from ..verdicts.verify import optimal, set_objective, strict_tolerance
 from . import rounds
 from .basis import forces, set_edge
 from .descent import DONE, STOPPED, size_of
-from .rounds import balance, clip, meet_goals, optimise, prepare, publish
+from .rounds import balance, clip, meet_goals, optimise, prepare, publish, settle
 from .starts import start_at_vertex
-from .vectors import combine, combine_sparse, dot, dots, set_all, set_multiple
+from .vectors import add_multiple, combine, combine_sparse, dot, dots, set_all, set_multiple
 
 LAYOUT = Layout(
     "packed_fit",
@@ -30,9 +30,9 @@ LAYOUT = Layout(
 _ROUNDS = 6
 _EPSILON = 2.0**-53
 #: A correction leaves about its own square. Below this share, that is less than QR would leave.
-_CONVERGED = 1e-6
+_CONVERGED = 1e-8
 #: A fit this close is exact, and nothing can improve it.
-_EXACT = 1e-14
+_EXACT = 4.0 * _EPSILON
 #: A force is clear of its range's ends when it is this many times its own round-off from them.
 _CLEAR = 100.0
 
@@ -47,12 +47,10 @@ def solve(w: Block, new_cost: bool, new_rows: bool) -> None:
         outcome = optimise(w, done) if going else STOPPED
         if w.status == codes.INFEASIBLE:
             return
-        meet_goals(w)
-        _set_gradient(w)
         if outcome == STOPPED:
+            _set_gradient(w)
             break
-        converged = balance(w) <= _CONVERGED * size_of(w, w.level)
-        if outcome == DONE and converged and _accept(w):
+        if _settle(w, outcome == DONE, done == 0):
             w.status = codes.SOLVED
             write_one(_notes(w), INFLATION, -1.0)
             break
@@ -97,23 +95,48 @@ def _set_gradient(w: Block) -> None:
 
 
 @step
+def _settle(w: Block, optimised: bool, first: bool) -> bool:
+    """Accept x as it is if R'R was accurate enough for its face. Otherwise correct it first."""
+    if optimised and first and w.growth * w.count <= MOST_INFLATION and not w.narrow:
+        settle(w)
+        if _accept(w) and dot(w.miss, w.miss, w.n_8) > _hidden_miss(w) * dot(w.c, w.c, w.n_8):
+            return True
+    meet_goals(w)
+    _set_gradient(w)
+    return balance(w) <= _CONVERGED * size_of(w, w.level) and optimised and _accept(w)
+
+
+@step
+def _hidden_miss(w: Block) -> float:
+    """The squared share of c beneath which a miss shows that error, as in `fitting.residuals`."""
+    share = maximum(w.growth * w.count, LEAST_INFLATION) / MOST_INFLATION
+    return share * share * share * share
+
+
+@step(inline=False)
 def _accept(w: Block) -> bool:
     """Verify a copy, so that the next round finds x as it was."""
     set_multiple(w.across, 1.0, w.level, w.n_8)
     clip(w)
     _set_gradient(w)
     publish(w)
+    add_multiple(w.level, -1.0, w.across, w.n_8)
+    clipped = size_of(w, w.level)
     set_multiple(w.level, 1.0, w.across, w.n_8)
-    return optimal(w, strict_tolerance(w), True) and _no_force_in_doubt(w)
+    w.firmness = 1.0 / w.growth  # of the face, which the forces then show to be the right one
+    return optimal(w, strict_tolerance(w), True) and _is_beyond_doubt(w, clipped)
 
 
 @step
-def _no_force_in_doubt(w: Block) -> bool:
+def _is_beyond_doubt(w: Block, clipped: float) -> bool:
     """An ill-conditioned fit can be far from its best while its gradient is next to nothing."""
     left, size = sqrt(dot(w.miss, w.miss, w.n_8)), sqrt(dot(w.c, w.c, w.n_8)) + size_of(w, w.level)
     noise = _CLEAR * _EPSILON * (sqrt(w.growth) * left + size)
-    if left <= _EXACT * size and not w.job.ridge | w.job.kinks:
-        return True
+    if not w.job.ridge | w.job.kinks:
+        if left <= _EXACT * size:
+            return True
+        if clipped * clipped > _EXACT * size * left:  # the miss may be of the clip's making
+            return False
     doubt = spread(0.0)
     for k in range(w.n_8 >> 3):
         force = pack(forces(w), 8 * k)

@@ -29,6 +29,7 @@ MATRICES = dict(
     tile_column=("n", "rows_8"),
     tile_end=("rows_8",),
     size=("limits_8",),  # `weight`, padded
+    units=("n_8",),  # `unit`, padded
     price=("limits_8",),  # what a unit of each violation counts for
     least_price=(),  # the least of those over `size`
 )
@@ -75,6 +76,11 @@ def make_tiles(w: Block) -> None:
             column[t] = w.n - 1
             t += some(pack(tiles, 8 * t) != 0.0)
         integers(w.tile_end)[group] = t
+
+
+@step
+def tile_count(w: Block) -> int:
+    return integers(w.tile_end)[row_count(w) - 1 >> 3] if row_count(w) else 0
 
 
 @step(inline=False)

@@ -3,7 +3,6 @@
 Whatever it cannot verify, unbounded problems included, goes on to the next method.
 """
 
-from ..block.pace import out_of_time
 from ..compiler.jit import step
 from ..contract import codes
 from ..contract.layout import Layout
@@ -24,7 +23,7 @@ from .rounds import (
     set_gradient,
     settle,
 )
-from .starts import invert, is_near_a_vertex, start_at_vertex, start_free
+from .starts import invert, is_firm, is_near_a_vertex, start_at_vertex, start_free
 
 LAYOUT = Layout(
     "packed", matrices=dict(definite=int, convex=int, **rounds.MATRICES), scratch=rounds.SCRATCH
@@ -38,8 +37,6 @@ def solve(w: Block, new_cost: bool, new_rows: bool) -> None:
     prepare(w, new_cost, new_rows)
     if new_cost:
         _classify(w)
-    if out_of_time(w):
-        w.cost_version = 0  # the factor may be half made
     stale = w.definite != 0 and not w.is_soft and not is_near_a_vertex(w)
     if stale:
         start_free(w)
@@ -67,11 +64,20 @@ def solve(w: Block, new_cost: bool, new_rows: bool) -> None:
 
 @step
 def _classify(w: Block) -> None:
-    w.definite = not w.linear and invert(w)
+    """`definite` is set only with W, which a start at a vertex does without."""
+    w.definite = False
     if w.linear:
         w.convex = largest(part(w.P, 0), w.n * w.n) == 0.0
     else:
-        w.convex = w.definite != 0 or (not out_of_time(w) and is_convex(w, w.D))
+        w.convex = _factor(w) or is_convex(w, w.D)
     if w.mended > 0.0:
         pad_cost(w)
-        w.definite = invert(w)
+        _factor(w)
+
+
+@step(inline=False)
+def _factor(w: Block) -> bool:
+    if w.is_soft or w.job.origin == codes.VERTEX:
+        return is_firm(w)
+    w.definite = invert(w)
+    return w.definite != 0

@@ -6,7 +6,7 @@ from ..contract.tolerances import VIOLATION
 from ..linalg import fill
 from ..simd import Block, maximum, minimum, part, where
 from ..simd.packs import greatest, integers, pack, set_pack, spread
-from . import basis, limits, starts, vectors
+from . import ascent, basis, descent, limits, starts, vectors
 from .ascent import ascend
 from .basis import express, forces, free_part, set_path
 from .descent import DONE, descend, size_of
@@ -18,6 +18,8 @@ SCRATCH = dict(
     **vectors.SCRATCH,
     **limits.SCRATCH,
     **basis.SCRATCH,
+    **descent.SCRATCH,
+    **ascent.SCRATCH,
     give=(),  # round-off in a force, in units
     cost=("n_8",),  # q
     rise=("spare_8",),  # the gradient, and then with the rows' pull
@@ -37,6 +39,7 @@ def prepare(w: Block, new_cost: bool, new_rows: bool) -> None:
         make_tiles(w)
     if new_cost | new_rows:
         pad_limits(w, w.size, w.weight, 0.0)
+        pad(w.units, w.unit, w.n, 0.0)
         set_multiple(w.price, 1.0, w.size, padded_count(w))
         w.saved, w.least_price = False, 1.0
     pad(w.cost, w.q, w.n, 0.0)
@@ -73,12 +76,11 @@ def optimise(w: Block, done: int) -> int:
 @step(inline=False)
 def meet_goals(w: Block) -> None:
     """Put x on the members."""
-    member, rows = integers(w.member), False
-    extend_to_rows(w, w.level)
-    for c in range(w.n_8):
-        w.along[c] = w.goal[c] - w.level[member[c]] if member[c] >= 0 else 0.0
-        rows |= w.along[c] != 0.0
-    if rows:
+    member = integers(w.member)
+    if row_count(w):
+        extend_to_rows(w, w.level)
+        for c in range(w.n_8):
+            w.along[c] = w.goal[c] - w.level[member[c]] if member[c] >= 0 else 0.0
         dots(w.level, w.D, integers(w.moving), w.count, w.along, w.n_8)
     settle(w)
 
@@ -86,10 +88,10 @@ def meet_goals(w: Block) -> None:
 @step
 def settle(w: Block) -> None:
     """Put each held variable exactly on its goal."""
-    w.edge[w.n_8 + 7] = 0.0
     for c in range(w.n):
-        if integers(w.owner)[c] < w.n_8:
-            w.level[integers(w.owner)[c]] = w.goal[c]
+        j = integers(w.owner)[c]
+        if j < w.n_8:
+            w.level[j] = w.goal[c]
 
 
 @step

@@ -7,9 +7,12 @@ bounds or centres. It also needs no factor, and so takes a singular P.
 from math import inf
 
 from ..block.load import load_start
-from ..block.pace import count_iteration, out_of_time
+from ..block.look_ahead import look_ahead
+from ..block.pace import count_iteration
 from ..compiler.jit import step
+from ..contract import codes
 from ..contract.tolerances import FAINT, NEGLIGIBLE, SINGULAR
+from ..deadline import cut_short
 from ..simd import (
     Block,
     count,
@@ -22,7 +25,7 @@ from ..simd import (
     start_of,
     where,
 )
-from ..simd.packs import counting, greatest, integers, pack, set_pack, spread, total
+from ..simd.packs import counting, from_column, greatest, integers, pack, set_pack, spread, total
 from .basis import (
     clear_column,
     curve_of,
@@ -38,7 +41,7 @@ from .basis import (
     set_path,
     set_rates,
 )
-from .limits import kink, row_count
+from .limits import row_count
 from .vectors import (
     add_multiple,
     combine,
@@ -46,6 +49,7 @@ from .vectors import (
     dot,
     dots,
     keep_best,
+    pad,
     set_all,
     set_multiple,
     winner,
@@ -77,13 +81,14 @@ def invert(w: Block) -> bool:
     factors, trace = w.edge, spread(0.0)
     for j in range(w.n):
         row = w.W[j]
+        look_ahead(w)
         for t in range(j):
             factors[t], w.W[t, j] = -w.W[t, j], 0.0
         for k in range(w.n_8 >> 3):
             set_pack(row, 8 * k, where(counting() < j - 8 * k, 0.0, pack(w.H[j], 8 * k)))
         combine(row, w.W, integers(w.every), j, factors, w.n_8)
         pivot = w.H[j, j] - total(_squares(w, j))
-        if not pivot > 0.0 or out_of_time(w):
+        if not pivot > 0.0 or cut_short(w):
             return False
         scale = 1.0 / sqrt(pivot)
         for k in range(w.n_8 >> 3):
@@ -94,6 +99,30 @@ def invert(w: Block) -> bool:
     w.trace = total(trace)
     w.firmness = 1.0 / w.trace if w.trace < 1.0 / FAINT else 0.0
     return w.trace < 1.0 / SINGULAR
+
+
+@step(inline=False)
+def is_firm(w: Block) -> bool:
+    """Whether P stays definite without a little of its diagonal, in half the time of `invert`.
+
+    Row j of W is left with row j of Cholesky's factor, unscaled, from the pack of its diagonal on.
+    """
+    factors, inverses, trace = w.edge, w.along, 0.0
+    for j in range(w.n):
+        look_ahead(w)
+        for t in range(j):
+            factors[t] = -w.W[t, j] * inverses[t]
+        first = j & -8
+        row, length = part(w.W[j], first), w.n_8 - first
+        set_multiple(row, 1.0, part(w.H[j], first), length)
+        combine(row, from_column(w.W, first), integers(w.every), j, factors, length)
+        pivot = w.W[j, j] - SINGULAR * w.diagonal[j]
+        if not pivot > 0.0 or cut_short(w):
+            return False
+        inverses[j] = 1.0 / pivot
+        trace += inverses[j] * w.diagonal[j]
+    w.firmness = 1.0 / trace
+    return True
 
 
 @step
@@ -108,8 +137,8 @@ def _squares(w: Block, j: int) -> float:
 @step
 def is_near_a_vertex(w: Block) -> bool:
     """Judged from the free minimum, for a definite P."""
-    if w.job.start_x:
-        return True
+    if w.job.start_x or w.job.origin != codes.EITHER:
+        return w.job.start_x != 0 or w.job.origin == codes.VERTEX
     if not w.job.bounds or _FEW_EQUALITIES * w.job.p > w.n:
         return False
     set_all(w.edge, 0.0, w.n_8)
@@ -141,7 +170,7 @@ def start_free(w: Block) -> None:
         for i in range(w.n_8, w.n_8 + w.job.p):
             set_rates(w, i)
             square = free_part(w, rates(w))
-            if is_independent(w, i, square) and not out_of_time(w):
+            if is_independent(w, i, square) and not cut_short(w):
                 set_path(w)
                 join(w, i, w.low[i], square)
         if not w.job.P_stride | w.job.G_stride | w.job.A_stride | w.job.ridge_stride:
@@ -167,7 +196,7 @@ def _save(w: Block) -> None:
         integers(w.saved_member)[c] = integers(w.member)[c]
     w.saved = True
     for i in range(w.n_8 + row_count(w)):
-        if w.wanted[i] > 0.0 and not out_of_time(w):
+        if w.wanted[i] > 0.0 and not cut_short(w):
             set_rates(w, i)
             square = free_part(w, rates(w))
             if is_independent(w, i, square):
@@ -178,15 +207,17 @@ def _save(w: Block) -> None:
 @step(inline=False)
 def start_at_vertex(w: Block) -> bool:
     """Hold each variable as near as it can be to its warm start, centre or zero. Then meet A."""
-    load_start(w)
     w.count, w.free_end, w.growth = 0, 0, 1.0
-    for j in range(w.n):
-        weight, centre = kink(w, j)
-        wanted = centre if weight > 0.0 and not w.job.start_x else w.x[j]
-        w.level[j] = minimum(w.high[j], maximum(w.low[j], wanted))
-        set_column(w, j, j, w.level[j])
-    for j in range(w.n, w.n_8):
-        clear_column(w, j, 0.0)
+    if w.job.start_x:
+        load_start(w)
+        pad(w.level, w.x, w.n, 0.0)
+    if w.is_soft:
+        pad(w.along, part(w.soft, row_count(w)), w.n, 0.0)
+        pad(w.across, part(w.upper, row_count(w)), w.n, 0.0)
+    for k in range(w.n_8 >> 3):
+        _hold_pack(w, 8 * k)
+    for j in range(w.n_8):
+        integers(w.member)[j], integers(w.owner)[j] = (j, j) if j < w.n else (-1, w.n_8 + 7)
     set_multiple(forces(w), 1.0, w.cost, w.n_8)
     combine_sparse(w, forces(w), w.H, integers(w.every), w.n, w.level)
     for k in range(w.n_8 >> 3):
@@ -196,6 +227,24 @@ def start_at_vertex(w: Block) -> bool:
         if not _meet_greedily(w, i):
             return False
     return True
+
+
+@step
+def _hold_pack(w: Block, j: int) -> None:
+    """`set_column` for eight variables, with l1 weights in `along` and centres in `across`."""
+    x, low, high, weight = pack(w.level, j), pack(w.low, j), pack(w.high, j), spread(0.0)
+    centre = weight
+    if w.is_soft:
+        weight, centre = pack(w.along, j), pack(w.across, j)
+        x = x if w.job.start_x else where(weight > 0.0, centre, 0.0)
+    x = minimum(high, maximum(low, x))
+    set_pack(w.least, j, where(x <= low, -inf, where(x > centre, weight, -weight)))
+    set_pack(w.most, j, where(x >= high, inf, where(x < centre, -weight, weight)))
+    for v in (w.level, w.goal):
+        set_pack(v, j, x)
+    for v in (w.is_free, w.wanted):
+        set_pack(v, j, spread(0.0))
+    set_pack(w.worth, j, pack(w.units, j))
 
 
 @step

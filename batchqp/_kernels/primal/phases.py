@@ -6,6 +6,7 @@ from ..block.load import load_start
 from ..compiler.jit import step
 from ..contract import codes
 from ..contract.tolerances import CERTIFICATE, MARGIN, ROUND_OFF
+from ..deadline import cut_short
 from ..linalg import add_multiple, fill, largest
 from ..simd import Block, maximum, sqrt
 from ..verdicts.allowances import is_crossed
@@ -152,7 +153,7 @@ def _hold_equalities(w: Block) -> None:
     w.reach = largest(w.point, w.n)
     null_space.reset(w)
     for i in range(w.live):
-        if w.low[i] == w.high[i]:
+        if w.low[i] == w.high[i] and not cut_short(w):
             hold(w, i, 1.0, 1e-7)  # a nearly dependent one stays an ordinary limit
     restore(w)
 

@@ -8,10 +8,11 @@ the faces are searched. That is NP-hard in the number of weak limits, hence the 
 
 from math import inf
 
-from ..block.pace import count_iteration, out_of_time
+from ..block.pace import count_iteration
 from ..compiler.jit import step
 from ..contract import codes
 from ..contract.tolerances import CERTIFICATE, CONVEX, ROUND_OFF, WEAK
+from ..deadline import out_of_time
 from ..linalg import (
     absolute_dot,
     add_multiple,
@@ -233,7 +234,7 @@ def _reduce(w: Block, size: int) -> float:
 @step(inline=False)
 def _definite_with(w: Block, shift: float, size: int) -> bool:
     fill(w.offset, shift, size)
-    return factor(w.pivoted, w.reciprocal, w.reduced, w.offset, w.normal, size) == size
+    return factor(w, w.pivoted, w.reciprocal, w.reduced, w.offset, w.normal, size) == size
 
 
 @step

@@ -5,6 +5,7 @@ from math import inf
 from ..block.pace import count_iteration
 from ..compiler.jit import step
 from ..contract.tolerances import ROUND_OFF
+from ..deadline import cut_short
 from ..linalg import absolute_dot, add_multiple, copy, dot, fill, largest
 from ..simd import Block, Vector, maximum, minimum, part, sqrt
 from .null_space import (
@@ -165,7 +166,7 @@ def _is_worth_following(w: Block) -> bool:
 
 @step
 def free_curved_directions(w: Block) -> None:
-    while w.free + w.held < w.n and try_to_free(w):
+    while w.free + w.held < w.n and not cut_short(w) and try_to_free(w):
         pass
 
 

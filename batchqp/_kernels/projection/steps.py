@@ -174,7 +174,7 @@ def face_direction(w: Block) -> Mask:
         inside = (w.x[j] > w.lower[j]) & (w.x[j] < w.upper[j])
         w.shift[j] = where(inside, w.damping * w.weight[j] * w.weight[j], inf)
         w.direction[j] = -w.gradient[j]
-    failed = factor(w.V, w.inverse, w.P, w.shift, w.trial, w.n)
+    failed = factor(w, w.V, w.inverse, w.P, w.shift, w.trial, w.n)
     substitute_forward(w.direction, w.V, w.inverse, w.n)
     concave = failed < w.n
     if some(concave):

@@ -2,7 +2,7 @@
 
 from .block import Block, job_at, nanoseconds, open_block, with_kept_groups
 from .lanes import Lanes, Mask, count, lane, maximum, minimum, some, sqrt, where
-from .memory import Matrix, Vector, part, pick, put, splat
+from .memory import Matrix, Vector, part, pick, plain, put, reshaped, splat
 from .transfer import (
     places,
     prefetch,
@@ -32,11 +32,13 @@ __all__ = [
     "part",
     "pick",
     "places",
+    "plain",
     "prefetch",
     "put",
     "read_counts",
     "read_one",
     "read_pair",
+    "reshaped",
     "row_places",
     "scalars",
     "some",

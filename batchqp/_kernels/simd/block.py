@@ -1,8 +1,8 @@
 """`Block`: a job and a workspace as one value, whose attributes are the fields of a `Layout`.
 
 Beside its fields and the names of `layout.named_sizes`, a block has `job`, `width`, `is_soft`,
-`has_rows`, `is_tiny`, `is_fit` and `live`: the number of limits, less the variables if they have no
-bounds. Whatever its `Variant` fixes is a constant to the compiler.
+`has_rows`, `is_tiny`, `is_fit`, `is_packed` and `live`: the number of limits, less the variables
+if they have no bounds. Whatever its `Variant` fixes is a constant to the compiler.
 """
 
 import ctypes
@@ -36,7 +36,7 @@ class BlockType(types.Type):  # type: ignore[misc]
         self.layout, self.variant, self.width = layout, variant, variant.width
         self.fields = {k: (g, shape) for g in GROUPS for k, shape in layout.fields(g).items()}
         self.truths = dict(is_soft=variant.soft, has_rows=layout.has_rows, is_tiny=variant.n > 0)
-        self.truths |= dict(is_fit=layout.is_fit)
+        self.truths |= dict(is_fit=layout.is_fit, is_packed=variant.packed)
         super().__init__(f"{layout.name}_{variant}")
 
 

@@ -3,6 +3,7 @@
 They are bare pointers with a length, so passing one costs no reference counting. `M[i]` is a row.
 """
 
+import functools
 import operator
 from typing import Any, TypeAlias
 
@@ -152,3 +153,26 @@ def put(_: Any, vector: Vector, index: Lanes, value: Lanes) -> Any:
         return context.get_dummy_value()
 
     return types.none(vector, kind, kind), emit
+
+
+def _reshape(view: View, width: int) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        pointer, *lengths = cgutils.unpack_tuple(builder, args[0])
+        room = functools.reduce(builder.mul, lengths, I64(view.width // width))
+        check_index(context, builder, builder.mul(*args[1:]), builder.add(room, I64(1)))
+        entry = context.get_value_type(lanes_of(width))
+        return make_view(builder, builder.bitcast(pointer, entry.as_pointer()), *args[1:])
+
+    return View(width, 2)(view, types.int64, types.int64), emit
+
+
+@intrinsic
+def reshaped(_: Any, view: Any, rows: int, columns: int) -> Any:
+    """A field's memory as a matrix of another shape."""
+    return _reshape(view, view.width)
+
+
+@intrinsic
+def plain(_: Any, view: Any, rows: int, columns: int) -> Any:
+    """A field's memory as a matrix of single floats, which all lanes share."""
+    return _reshape(view, 1)

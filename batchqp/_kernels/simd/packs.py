@@ -22,6 +22,7 @@ from .lanes import (
     LanesType,
     assemble,
     call_llvm,
+    fence,
     shuffle,
 )
 from .memory import Matrix, Vector, check_index
@@ -75,11 +76,18 @@ def pack(_: Any, vector: Vector, j: int) -> Any:
 
 
 @intrinsic
+def read_pack(_: Any, address: int, j: int) -> Any:
+    """Entries j to j + 7 of the floats at an address."""
+    return _PACK(types.int64, types.int64), lambda c, builder, s, args: _load(
+        builder, builder.inttoptr(args[0], F64.as_pointer()), args[1]
+    )
+
+
+@intrinsic
 def set_pack(_: Any, vector: Vector, j: int, value: Lanes) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
-        _store(
-            builder, _start(context, builder, args[0], builder.add(args[1], I64(PACK))), *args[1:]
-        )
+        start = _start(context, builder, args[0], builder.add(args[1], I64(PACK)))
+        _store(builder, start, args[1], fence(builder, args[2]))  # or short loops would call memset
         return context.get_dummy_value()
 
     return types.none(vector, types.int64, _PACK), emit
@@ -117,6 +125,17 @@ def integers(_: Any, vector: Vector) -> Any:
     return _INDICES(vector), lambda c, b, s, args: b.bitcast(
         b.extract_value(args[0], 0), I64.as_pointer()
     )
+
+
+@intrinsic
+def from_column(_: Any, M: Matrix, j: int) -> Any:
+    """M, for the products below, with each row starting at its entry j."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        start = _at(builder, builder.extract_value(args[0], 0), args[1])
+        return builder.insert_value(args[0], start, 0)
+
+    return M(M, types.int64), emit
 
 
 @intrinsic

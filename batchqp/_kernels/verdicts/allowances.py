@@ -22,8 +22,9 @@ from ..contract.tolerances import (
     WELL_RESOLVED,
     ZERO_ROW,
 )
-from ..linalg import absolute_dot, fill, largest
+from ..linalg import fill, largest
 from ..simd import Block, Lanes, Mask, maximum, minimum, part, some, splat, where
+from ..sparse import add_absolute_row, cost_absolute_dot, row_absolute_dot
 
 
 @step
@@ -55,6 +56,23 @@ def cancelling_share(w: Block, tol: Lanes, size: Lanes) -> Lanes:
     return share
 
 
+@step
+def allow_for_noise(w: Block, tol: Lanes, size: Lanes) -> None:
+    """Set `value_size` to no more than `allow_for_limits` would at the job's `tol`, from vectors.
+
+    A row whose value is zero still has the noise of each variable in it. `size` is x's largest.
+    """
+    in_units, widest = splat(w, 0.0), largest(w.unit, w.n)
+    for j in range(w.n):
+        in_units = maximum(w.coupled[j] * abs(w.x[j]) * w.weight[w.rows + j], in_units)
+    share = NOISE_SHARE * minimum(10.0 * tol, w.job.tol)
+    noise = share * minimum(in_units, minimum(size, ORDINARY) / widest)
+    for i in range(w.live):
+        own = noise / w.weight[i]
+        own = maximum(where(own <= w.job.tol, own, 0.0), tol * abs(w.value[i]))
+        w.value_size[i] = minimum(own, ORDINARY * w.job.tol)
+
+
 @step(inline=False)
 def allow_for_limits(w: Block, tol: Lanes) -> Mask:
     """Set `x_size`, and `value_size` to the miss that each limit may have at `x`.
@@ -71,12 +89,12 @@ def allow_for_limits(w: Block, tol: Lanes) -> Mask:
         leeway[j] = tol * minimum(size, ORDINARY) + _round_off(w) * size
     swamped, ordinary = plain < 0.0, minimum(ORDINARY * w.job.tol, VISIBLE)
     for i in range(w.rows):
-        w.value_size[i] = where(w.weight[i] == 0.0, ZERO_ROW, absolute_dot(w.C[i], leeway, w.n))
+        w.value_size[i] = where(w.weight[i] == 0.0, ZERO_ROW, row_absolute_dot(w, i, leeway))
         if some(w.value_size[i] > ordinary):
             swamped |= _allow_for_large_row(w, i, plain > HUGE)
     job = w.job
     for i in range(w.limits if job.A_coarseness | job.G_coarseness | job.bound_coarseness else 0):
-        size = absolute_dot(w.C[i], w.x_size, w.n) if i < w.rows else w.x_size[i - w.rows]
+        size = row_absolute_dot(w, i, w.x_size) if i < w.rows else w.x_size[i - w.rows]
         # A method that asks for more than `tol` can still improve its answer.
         w.value_size[i] += where(tol < job.tol, 0.0, 4.0 * limit_precision(w, i) * size)
     return swamped
@@ -117,9 +135,8 @@ def allow_for_gradient(w: Block, tol: Lanes, refined: bool) -> tuple[Mask, Lanes
     allowed = w.gradient_size
     fill(allowed, 0.0, w.n)
     for i in range(w.rows):
-        row, force = w.C[i], abs(w.z[i])
-        for j in range(w.n):
-            allowed[j] += abs(row[j]) * force
+        if some(w.z[i] != 0.0):
+            add_absolute_row(w, allowed, i, abs(w.z[i]))
     least = least_net = splat(w, inf)
     for j in range(w.n):
         least = _least(abs(w.q[j]) * w.unit[j], least)
@@ -130,7 +147,7 @@ def allow_for_gradient(w: Block, tol: Lanes, refined: bool) -> tuple[Mask, Lanes
     plain = in_units = hidden = slope = cost_terms = splat(w, 0.0)
     for j in range(w.n):
         q, held, forces, unit = abs(w.q[j]), abs(w.z[w.rows + j]), allowed[j], w.unit[j]
-        curved = absolute_dot(w.P[j], w.x_size, w.n)
+        curved = cost_absolute_dot(w, j, w.x_size)
         terms, net = q + curved + forces, abs(w.gradient[j]) + held
         own = tol * net + share * (q + curved) + minimum(tol * forces, spare / unit)
         rounding = _round_off(w) * terms

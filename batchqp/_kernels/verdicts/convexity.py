@@ -40,7 +40,7 @@ def _is_definite_with(w: Block, scratch: Matrix, share: float) -> Mask:
     floor = where(noise > 0.0, 2.0 * noise, 1.0)
     for j in range(w.n):
         w.x_size[j] = where(largest(w.P[j], w.n) <= noise, floor, share * maximum(w.P[j, j], 0.0))
-    return factor(scratch, w.gradient_size, w.P, w.x_size, w.pull, w.n) == w.n
+    return factor(w, scratch, w.gradient_size, w.P, w.x_size, w.pull, w.n) == w.n
 
 
 @step
@@ -69,7 +69,7 @@ def is_definite(w: Block, V: Matrix, inverse: Vector, margin: float) -> Mask:
     """Whether P stays definite without a `margin` of its diagonal. Also sets `firmness`."""
     for j in range(w.n):
         w.x_size[j] = -margin * abs(w.P[j, j])
-    definite = factor(V, inverse, w.P, w.x_size, w.gradient_size, w.n) == w.n
+    definite = factor(w, V, inverse, w.P, w.x_size, w.gradient_size, w.n) == w.n
     trace = splat(w, 0.0)
     for j in range(w.n):
         trace += inverse[j] * w.P[j, j]
@@ -81,7 +81,7 @@ def is_definite(w: Block, V: Matrix, inverse: Vector, margin: float) -> Mask:
 def invert_if_definite(w: Block, J: Matrix) -> Mask:
     """Set lower triangular J so that J'J inverts P, and `firmness`. Returns where that is safe."""
     fill(w.x_size, 0.0, w.n)
-    definite = inverse_cholesky(J, w.P, w.x_size, w.gradient_size, w.pull, w.n)
+    definite = inverse_cholesky(w, J, w.P, w.x_size, w.gradient_size, w.pull, w.n)
     # Pivots can hide a singular P. The trace of its inverse, with a unit diagonal, cannot.
     trace = splat(w, 0.0)
     for j in range(w.n):

@@ -22,11 +22,13 @@ from ..contract.tolerances import (
     RESOLVED,
     ROUND_OFF,
 )
-from ..linalg import absolute_dot, copy, dot, largest, times, transposed_times
+from ..linalg import absolute_dot, copy, dot, largest
 from ..simd import Block, Lanes, Mask, Vector, maximum, minimum, part, some, splat, sqrt, where
+from ..sparse import cost_times, rows_times, rows_transposed_times
 from .allowances import (
     allow_for_gradient,
     allow_for_limits,
+    allow_for_noise,
     cancelling_share,
     leans_on_mending,
     limit_precision,
@@ -51,12 +53,12 @@ def snap_to_bounds(w: Block) -> None:
 @step
 def evaluate(w: Block) -> None:
     """Set `gradient`, `pull` and `value` from `x` and the rows' multipliers."""
-    times(w.gradient, w.P, w.x, w.n, w.n)
+    cost_times(w, w.gradient, w.x)
     for j in range(w.n):
         w.gradient[j] += w.q[j]
-    times(w.value, w.C, w.x, w.rows, w.n)
+    rows_times(w, w.value, w.x)
     copy(part(w.value, w.rows), w.x, w.n)
-    transposed_times(w.pull, w.C, w.z, w.rows, w.n)
+    rows_transposed_times(w, w.pull, w.z)
 
 
 @step
@@ -64,18 +66,27 @@ def optimal(w: Block, tol: Lanes, wanted: Mask) -> Mask:
     """The wanted lanes whose `x` and `z` meet the KKT conditions. Call `evaluate` first."""
     # Most answers pass against lower bounds on what is allowed, which cost no pass over a matrix.
     size, force = largest(w.x, w.n), splat(w, 0.0)
-    passed = _within_limits(w, w.value, tol, ORDINARY * w.job.tol)
+    within, passed = _within_limits(w, w.value, tol, ORDINARY * w.job.tol), size <= HUGE
     share = cancelling_share(w, tol, size)
     for j in range(w.n):
         net, q = abs(w.gradient[j]), abs(w.q[j])
         passed &= abs(residual(w, j)) - tol * net - share * q <= 0.0
         force = maximum(net + q, force)
-    passed &= (size <= HUGE) & (force <= HUGE_FORCE)
+    passed &= force <= HUGE_FORCE
+    if w.has_rows and some(wanted & passed & ~within):
+        within |= _within_noise(w, tol, size)
+    passed &= within
     if some(wanted & ~passed):
         passed |= optimal_by_all_terms(w, tol, False)
     if some(w.mended > 0.0):
         passed &= ~leans_on_mending(w)
     return wanted & passed
+
+
+@step(inline=False)
+def _within_noise(w: Block, tol: Lanes, size: Lanes) -> Mask:
+    allow_for_noise(w, tol, size)
+    return meets_limits(w)
 
 
 @step(inline=False)

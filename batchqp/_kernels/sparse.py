@@ -1,0 +1,130 @@
+"""Products with P and C that skip the entries which are zero in every lane, where most are.
+
+A row's pattern is int32: how many columns it has, then those. Sums still run in the order of the
+columns, so a lane's result does not depend on which zeros its neighbours share.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .compiler.jit import step
+from .linalg import absolute_dot, fill, times, transposed_times
+from .simd import Block, Lanes, Matrix, Vector, part, scalars, some, splat, start_of
+
+#: A pattern pays from this n, if no more than this share of the entries is in it.
+_LEAST_N, _FULLEST = 12, 0.35
+
+
+@step
+def _columns(pattern: Matrix, i: int) -> Any:
+    return scalars(start_of(pattern[i]), np.int32)
+
+
+@step
+def _has_any(v: Vector) -> bool:
+    return some((abs(v[0]) + abs(v[1])) + (abs(v[2]) + abs(v[3])) != 0.0)
+
+
+@step(inline=False)
+def _find(pattern: Matrix, M: Matrix, rows: int, n: int, with_diagonal: bool) -> bool:
+    room = int(_FULLEST * rows * n)
+    for i in range(rows):
+        columns, count = _columns(pattern, i), 0
+        for tile in range(n + 3 >> 2):
+            first = 4 * tile
+            if with_diagonal or first + 4 > n or _has_any(part(M[i], first)):
+                for j in range(first, min(first + 4, n)):
+                    columns[count + 1] = np.int32(j)
+                    count += some(M[i, j] != 0.0) | (with_diagonal & (i == j))
+        columns[0], room = np.int32(count), room - count
+        if room < 0:
+            return False
+    return True
+
+
+@step
+def find_row_pattern(w: Block) -> None:
+    """One lane does not repay the search for each problem."""
+    if not w.is_tiny and w.n >= _LEAST_N:
+        pays = w.width > 1 or not w.job.G_stride | w.job.A_stride
+        w.sparse_rows = pays and _find(w.row_pattern, w.C, w.rows, w.n, False)
+
+
+@step
+def find_cost_pattern(w: Block) -> None:
+    """It holds the diagonal, through which a NaN in x reaches the gradient."""
+    if not w.is_tiny and w.n >= _LEAST_N:
+        w.sparse_cost = not w.job.P_stride and _find(w.cost_pattern, w.P, w.n, w.n, True)
+
+
+@step(inline=False)
+def _times(out: Vector, M: Matrix, pattern: Matrix, v: Vector, rows: int) -> None:
+    for i in range(rows):
+        columns, row, total = _columns(pattern, i), M[i], splat(v, 0.0)
+        for k in range(columns[0]):
+            total += row[columns[k + 1]] * v[columns[k + 1]]
+        out[i] = total
+
+
+@step
+def _absolute_dot(M: Matrix, pattern: Matrix, i: int, sizes: Vector) -> Lanes:
+    columns, total = _columns(pattern, i), splat(sizes, 0.0)
+    for k in range(columns[0]):
+        total += abs(M[i, columns[k + 1]]) * sizes[columns[k + 1]]
+    return total
+
+
+@step
+def cost_times(w: Block, out: Vector, v: Vector) -> None:
+    if not w.is_tiny and w.sparse_cost:
+        _times(out, w.P, w.cost_pattern, v, w.n)
+    else:
+        times(out, w.P, v, w.n, w.n)
+
+
+@step
+def rows_times(w: Block, out: Vector, v: Vector) -> None:
+    if not w.is_tiny and w.sparse_rows:
+        _times(out, w.C, w.row_pattern, v, w.rows)
+    else:
+        times(out, w.C, v, w.rows, w.n)
+
+
+@step
+def rows_transposed_times(w: Block, out: Vector, z: Vector) -> None:
+    if not w.is_tiny and w.sparse_rows:
+        fill(out, 0.0, w.n)
+        for i in range(w.rows):
+            columns, row, force = _columns(w.row_pattern, i), w.C[i], z[i]
+            for k in range(columns[0]):
+                out[columns[k + 1]] += row[columns[k + 1]] * force
+    else:
+        transposed_times(out, w.C, z, w.rows, w.n)
+
+
+@step
+def cost_absolute_dot(w: Block, j: int, sizes: Vector) -> Lanes:
+    if not w.is_tiny and w.sparse_cost:
+        return _absolute_dot(w.P, w.cost_pattern, j, sizes)
+    return absolute_dot(w.P[j], sizes, w.n)
+
+
+@step
+def row_absolute_dot(w: Block, i: int, sizes: Vector) -> Lanes:
+    if not w.is_tiny and w.sparse_rows:
+        return _absolute_dot(w.C, w.row_pattern, i, sizes)
+    return absolute_dot(w.C[i], sizes, w.n)
+
+
+@step(vectorize=True)
+def add_absolute_row(w: Block, out: Vector, i: int, factor: Lanes) -> None:
+    """out += factor * |row i|"""
+    row = w.C[i]
+    if not w.is_tiny and w.sparse_rows:
+        columns = _columns(w.row_pattern, i)
+        for k in range(columns[0]):
+            out[columns[k + 1]] += abs(row[columns[k + 1]]) * factor
+    else:
+        for j in range(w.n):
+            out[j] += abs(row[j]) * factor
