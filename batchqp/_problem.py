@@ -171,7 +171,7 @@ def _known_form(*shapes: tuple[str, Shape]) -> tuple[Outline, list[tuple[str, in
 
 
 def _sizes_of(arrays: dict[str, Any]) -> tuple[int, ...]:
-    return tuple((0, 0, *np.shape(arrays.get(name)))[-2] for name in "PGA")
+    return tuple((0, 0, *np.shape(arrays.get(name, 0)))[-2] for name in "PGA")
 
 
 def _checked(given: dict[str, Any]) -> dict[str, np.ndarray]:

@@ -128,12 +128,12 @@ class Startup:
     def timeraw_first_solve_from_the_cache(self):
         return self._SOLVE
 
-    def timeraw_first_solve_ever(self):
+    def timeraw_first_solve_that_compiles(self):
         empty_cache = (
             "import os, tempfile; global folder; folder = tempfile.TemporaryDirectory();"
             " os.environ['NUMBA_CACHE_DIR'] = folder.name"
         )
-        return self._SOLVE, empty_cache
+        return self._SOLVE[:-1] + ", method='dual_cg')", empty_cache  # which no install builds
 
 
 class ClosedLoop:

@@ -19,9 +19,9 @@ from .memory import allocated
 from .timing import figure, interleave, ratio, seconds, table
 from .workloads import Arrays
 
-_SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
+_SIZES = (2, 4, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 #: How hard the cost pulls against the limits, for few, some and many active rows.
-_PULLS = (0.05, 1.0, 30.0)
+_PULLS = (0.3, 1.0, 30.0)
 
 solve = partial(batchqp.solve, threads=1)
 
@@ -39,17 +39,15 @@ def generate(count: int, n: int, rows: int | str, pull: float = 1.0) -> Arrays:
     return workloads.dense(rng, count, n, rows, pull=pull)
 
 
-def against_daqp(problem: Arrays, few: int) -> tuple[batchqp.Result, float, Case]:
-    """The result, our seconds per problem, and a case scored by DAQP's loop over our time."""
+def against_daqp(
+    problem: Arrays, few: int, own_clock: bool = False
+) -> tuple[batchqp.Result, float, Case]:
+    """The result, our seconds per problem, and a case scored by DAQP's time over ours."""
     count = len(problem["q"])
     few, call = min(few, count), partial(solve, **problem)
-    loop = peers.daqp_run(workloads.take(problem, slice(few)))
+    loop = peers.daqp_run(workloads.take(problem, slice(few)), own_clock)
     result, x = call(), loop()[1]
-    for rounds in (3, 9):
-        times = [(seconds(call, 0.001) / count, loop()[0] / few) for _ in range(rounds)]
-        ours, theirs = np.transpose(times)
-        if ratio(theirs, ours) > 1.25:  # else look again: the worst of hundreds is often just noise
-            break
+    ours, theirs = np.transpose([(seconds(call, 0.001) / count, loop()[0] / few) for _ in range(3)])
     right = result.solved.all() and peers.agreement(x, result.x[:few]) == 1
     cells = [1e6 * np.median(ours), 1e6 * np.median(theirs)]
     return result, np.median(ours), Case(cells, ratio(theirs, ours), right)
@@ -57,14 +55,13 @@ def against_daqp(problem: Arrays, few: int) -> tuple[batchqp.Result, float, Case
 
 def shapes() -> Iterator[Case]:
     for n in _SIZES:
-        for rows in dict.fromkeys([0, "bounds", (n + 1) // 2, 2 * n, 8 * n]):
+        for rows in dict.fromkeys(["bounds", (n + 1) // 2, 2 * n, 8 * n]):
             entries = n * (n + (0 if rows == "bounds" else rows))
-            many = int(np.clip(500_000 // entries, 16, 4096))
-            forms = dict.fromkeys([(16, ""), (many, "")] + [(max(many, 256), "PG")] * (n <= 48))
-            for pull, (count, shared) in itertools.product(_PULLS if rows else [1.0], forms):
+            count = int(np.clip(2_000_000 // entries, 32, 20_000))
+            for pull, shared in itertools.product(_PULLS, ("", "PG")):
                 problem = generate(count, n, rows, pull)
                 problem |= {name: problem[name][0] for name in shared if name in problem}
-                result, _, case = against_daqp(problem, few=int(np.clip(many // 8, 16, 128)))
+                result, _, case = against_daqp(problem, int(np.clip(count // 16, 8, 128)), True)
                 active = (np.count_nonzero(result.z) + np.count_nonzero(result.z_box)) / count
                 cells = [n, rows, f"{active:.1f}", count, "shared" if shared else "own"]
                 yield case._replace(cells=cells + case.cells)
@@ -137,7 +134,7 @@ class Sweep(NamedTuple):
 _TIMES = "batchqp, µs|DAQP, µs|DAQP over batchqp"
 SWEEPS = dict(
     shapes=Sweep(
-        shapes, "Shapes, beside a loop over DAQP", f"n|rows|active|batch|matrices|{_TIMES}", 1.0
+        shapes, "Shapes, beside DAQP's own clock", f"n|rows|active|batch|matrices|{_TIMES}", 4.5
     ),
     batches=Sweep(
         batches,

@@ -13,7 +13,9 @@ LAYERS = """
 _kernels.contract _progress _precision
 _kernels.compiler
 _kernels.simd
+_kernels.deadline
 _kernels.linalg
+_kernels.sparse
 _kernels.verdicts
 _kernels.block
 _kernels.dual _kernels.primal _kernels.fitting _kernels.adjoint _kernels.packed _kernels.control

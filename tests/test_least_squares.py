@@ -192,12 +192,13 @@ def test_soft_rows_add_their_penalty_to_the_objective():
     assert_allclose(result.residual_norm, residual(C, d, result.x))
 
 
-def test_a_warm_start_is_used_where_a_cold_one_would_go_to_the_interior_point():
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_warm_start_saves_iterations(wide):
     rng = np.random.default_rng(0)
-    C, d, G = rng.normal(size=(20, 30)), rng.normal(size=(16, 20)), rng.normal(size=(40, 30))
-    arrays = dict(G=G, h=0.1, lb=-1, ub=1)
-    cold = lstsq(C, d, **arrays)
-    warm = lstsq(C, d, **arrays, warm_start=cold)
+    C, G = rng.random((20 if wide else 60, 30)), rng.normal(size=(40, 30))
+    d, limits = 10 * rng.random((16, len(C))), dict(lb=0) if wide else dict(G=G, h=0.01)
+    cold = lstsq(C, d, **limits)
+    warm = lstsq(C, d, **limits, warm_start=cold)
     assert warm.solved.all() and warm.iterations.sum() < cold.iterations.sum() / 3
 
 

@@ -104,16 +104,14 @@ def test_a_shared_cost_with_no_rows(bounds):
     assert_solved(one(problem, rest), result[rest], x[rest])
 
 
-def test_auto_leaves_only_the_singular_of_larger_problems_to_the_interior_point():
+def test_auto_passes_only_the_singular_of_larger_problems_on():
     rng = np.random.default_rng(1)
     halves = [backwards(rng, 10, 24, 48, bounds=True, rank=rank)[0] for rank in (24, 12)]
     problem = {name: np.concatenate([half[name] for half in halves]) for name in halves[0]}
     result = batchqp.solve(**problem)
     assert_solved(problem, result)
-    for half, x, method in zip(
-        halves, np.split(result.x, 2), ("dual_active_set", "interior_point"), strict=True
-    ):
-        np.testing.assert_array_equal(x, batchqp.solve(**half, method=method).x)
+    definite = batchqp.solve(**halves[0], method="dual_active_set")
+    np.testing.assert_array_equal(result.x[:10], definite.x)
 
 
 def test_shared_matrices_with_awkward_problems_among_the_easy():
@@ -238,7 +236,7 @@ def test_a_warm_start_at_the_answer_saves_the_iterations(m, from_points, count):
     cold = batchqp.solve(**problem)
     warm = batchqp.solve(**problem, warm_start=cold.x if from_points else cold)
     assert_solved(problem, warm, x)
-    assert np.median(warm.iterations) == (0 if m else 1)
+    assert np.median(warm.iterations) == (1 if count == 1 and not m else 0)  # one for projection
 
 
 @pytest.mark.parametrize("m", [0, 12])

@@ -86,7 +86,7 @@ class Install:
         """As `pip install` would, from the kernels that this process has."""
         (self.kernels / "built").mkdir()
         for method in methods:
-            stage = plan.stage_for(METHODS[method], 2, 0, False, 1)
+            stage = plan.stage_for(METHODS[method], 2, 0, METHODS[method].soft, 1)
             stage.kernel  # noqa: B018
             for kernel in (choices[0] for choices in stage.choices):
                 if sealed := disk.find(kernel):
@@ -194,7 +194,7 @@ print(*map(disk.file_name, reachable(EVERYTHING)), sep="\\n", file=sys.stderr)
     first = set(install.run(code))
     install.edit("dual/tableau.py", "\n", "\n\n")
     second = set(install.run(code))
-    assert {name.split("_w")[0] for name in second - first} == {"dual.shared"}
+    assert {name.split("_w")[0] for name in second - first} == {"dual.shared", "dual.mirrored"}
     install.edit("simd/lanes.py", "\n", "\n\n")
     assert not second & set(install.run(code))
 
@@ -210,7 +210,7 @@ def test_compile_reports_at_once_and_stops_on_ctrl_c(install):
 
 
 def test_a_cached_caller_outlives_an_upgrade_or_is_told_why_not(install):
-    install.build("gradient_projection", "primal_active_set")
+    install.build("gradient_projection", "primal_active_set", "dual_active_set")
     (install.site / "caller.py").write_text(CACHED_CALLER)
     install.run("import caller")
     # The upgrade must not cost two compiles here, so it is made after the kernels are named.
@@ -227,7 +227,7 @@ assert caller.nearest.stats.cache_hits
 
 
 def test_compiled_runs_as_python_when_numba_is_switched_off(install):
-    install.build("gradient_projection", "primal_active_set")
+    install.build("gradient_projection", "primal_active_set", "dual_active_set")
     assert install.run(CACHED_CALLER, NUMBA_DISABLE_JIT="1") == []
 
 

@@ -63,7 +63,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--tol", type=float, default=1e-9, help="the relative tolerance (default: %(default)s)")
     add("--max-iter", type=int, metavar="N", help="the most iterations for one problem")
     add("--time-limit", type=float, metavar="SECONDS", help="for the whole batch")
-    add("--threads", type=int, metavar="N", help="the most threads to use (default: every core)")
+    add("--threads", type=int, metavar="N", help="the most threads to use (default: as in solve)")
 
     about = "fill the kernel cache, so that no later solve on this kind of CPU has to compile"
     compile_ = commands.add_parser("compile", help=about, description=about)

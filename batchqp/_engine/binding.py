@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .._kernels.contract.job import Job
+from .._arrays import as_float64, broadcast
+from .._kernels.contract.job import CORE_AXES, Job
 from .._outputs import Outputs, outputs_for
 from .._precision import job_fields
 from .._problem import Problem
@@ -14,13 +15,16 @@ from .task import Task
 
 
 class Binding(Task):
+    #: Whether its arrays may change between solves, so that their values must have no say.
+    reused = False
+
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options = problem, options
         n, m, p = problem._sizes
         kinks = 0 if problem.l1 is None else n
         bounded = kinks > 0 or problem.lb is not None or problem.ub is not None
-        self.soft = m > 0 and (problem.soft is not None or problem.soft_quadratic is not None)
-        self.soft, self.rows = self.soft or kinks > 0, m + p + kinks
+        self.soft_rows = m > 0 and (problem.soft is not None or problem.soft_quadratic is not None)
+        self.soft, self.rows = self.soft_rows or kinks > 0, m + p + kinks
         self.outputs: Outputs = outputs_for(problem.batch_shape, n, m, p, bounded)
         self.buffer = np.empty(self.outputs.words)
         job = Job.from_buffer_copy(self.outputs.job)
@@ -34,6 +38,12 @@ class Binding(Task):
 
     def view(self, name: str) -> np.ndarray:
         return self.outputs.view(self.buffer, name)
+
+    def rows_of(self, name: str, problems: list[int]) -> np.ndarray:
+        """One input of some problems, counted through all the batch's axes."""
+        array = getattr(self.problem, name)
+        whole = broadcast(array, self.shape + array.shape[-CORE_AXES[name] :])
+        return as_float64(whole[np.unravel_index(problems, self.shape)])
 
     def stage(self, method: Method) -> Stage:
         return stage_for(method, self.job.n, self.rows, self.soft and method.soft, self.count)

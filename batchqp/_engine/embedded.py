@@ -61,7 +61,7 @@ def new_workspace(n: int, m: int, p: int, soft: bool) -> np.ndarray:
     size = -(-size // 8) * 8 + 8  # neighbours in an array of workspaces share no cache line
     workspace = np.zeros(size)
     workspace[:_SHAPE] = _MAGIC, size, n, m, p, soft, *offsets
-    workspace[_JOB : offsets[0]] = np.frombuffer(outputs.job)
+    workspace[_JOB : offsets[0]] = np.frombuffer(bytes(outputs.job))
     return workspace
 
 

@@ -36,8 +36,8 @@ from .task import Task
 
 #: What the records and results of one piece may take. Threads have no say, so bits cannot vary.
 _PIECE_BYTES = 24 << 20
-#: From this n, an l1 or ridge term is solved sooner one problem at a time than in lanes.
-_PACKED_PENALTIES_N = 10
+#: From this n, a ridge for each problem is left to `PACKED_FIT`, which factors nothing.
+_PACKED_RIDGE_N = 10
 
 Arrays = dict[str, np.ndarray]
 
@@ -124,9 +124,9 @@ class _Fit:
     def solve(self, arrays: Arrays, shape: tuple[int, ...]) -> Arrays:
         n, (P, q) = self.n, self._reduce(arrays, shape)
         limits = {name: array for name, array in arrays.items() if name in CORE_AXES}
-        batch = Batch(
-            Problem(P[..., :n, :], q[..., :n], **limits), self.options, ridge=arrays.get("ridge")
-        )
+        batch = Batch(Problem(P[..., :n, :], q[..., :n], **limits), self.options)
+        if "ridge" in arrays:
+            batch.attach("ridge", arrays["ridge"])
         batch.start_from({k[6:]: v for k, v in arrays.items() if k.startswith("start_")})
         self._follow(batch)
         status = batch.view("status")
@@ -144,7 +144,7 @@ class _Fit:
         """Whether most problems would come to `PACKED_FIT` anyway, or are solved sooner there."""
         if "start_x" in arrays and "G" in arrays:  # it would not take up the active rows
             return False
-        if self.n >= _PACKED_PENALTIES_N and not arrays.keys().isdisjoint(("l1", "ridge")):
+        if self.n >= _PACKED_RIDGE_N and "ridge" in arrays and arrays["ridge"].ndim > 1:
             return True
         return bool(2 * np.count_nonzero(inflation > MOST_INFLATION) > inflation.size)
 
@@ -160,8 +160,12 @@ class _Fit:
             return bool(undecided and batch.finish(1 << codes.NUMERICAL_ERROR, methods))
 
         if packed_first:
-            batch.methods = (PACKED_FIT, *batch.methods)
-        batch.solve()
+            batch.solve((PACKED_FIT,))
+            if status.any():
+                batch.reused = True  # a pilot would overwrite what is solved
+                retry(*batch.methods)
+        else:
+            batch.solve()
         batch.run(measure, polishes=self.polishes if packed_first else self.corrects)
         if not status.any():
             return

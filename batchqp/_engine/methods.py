@@ -1,7 +1,5 @@
-"""Every kernel that exists, and the order in which `auto` runs them."""
+"""Every kernel that exists."""
 
-import functools
-import itertools
 from typing import NamedTuple
 
 
@@ -12,7 +10,7 @@ class Method(NamedTuple):
     purpose: str  # for the notice of a compile
     width: int = 4  # its lanes on a CPU without 512-bit vectors; 1 if it has no lane form
     rows: bool = True  # whether it takes G and A
-    soft: bool = False  # whether it takes soft rows without slack variables
+    soft: bool = False  # whether it has a form that takes soft rows or l1 terms as they are
     iterations: int = 20  # the default `max_iter` is this many times (n + rows + 10)
     sized: bool = False  # whether forms for one n alone earn their keep
     packed: bool = False  # whether its vectors lie along one problem, at width 1
@@ -34,13 +32,15 @@ METHODS = {
     "dual_cg": Method("iterative.dual_cg", "dual conjugate gradients", iterations=100),
 }
 
-#: A faster form of the dual method, for large batches that share P, G and A.
-_SHARED_DUAL = Method("dual.shared", "shared matrices", iterations=5, sized=True, bulk=5)
-PACKED = Method("packed.quadratic", "larger problems", 1, soft=True, iterations=3, packed=True)
-#: What `auto` ends with.
-_RESCUE = (METHODS["primal_active_set"],)
+DUAL, BOX = METHODS["dual_active_set"], METHODS["gradient_projection"]
+PRIMAL, INTERIOR = METHODS["primal_active_set"], METHODS["interior_point"]
+
+#: Faster forms of the dual method, for batches that share P, G and A.
+TABLEAU = Method("dual.shared", "shared matrices", iterations=5, sized=True, bulk=5)
+MIRRORED = Method("dual.mirrored", "a shared P and sparse answers", soft=True, iterations=5, bulk=5)
+PACKED = Method("packed.quadratic", "the packed method", 1, soft=True, iterations=3, packed=True)
 #: Gradient projection, one problem at a time, for the saddle points that its lanes cannot judge.
-_PAST_SADDLES = Method("projection.past_saddles", "leaving saddle points", 1, rows=False)
+PAST_SADDLES = Method("projection.past_saddles", "leaving saddle points", 1, rows=False)
 
 #: The passes of a fit, around the methods that solve its normal equations.
 REDUCTION = Method("fitting.reduction", "factoring least squares", 8, bulk=2)
@@ -56,33 +56,10 @@ PASSES = dict(
 )
 
 
-class Traits(NamedTuple):
-    """What the choice of methods depends on. `structure` finds all but the first."""
-
-    rows: bool
-    shared: bool = False  # the tableau will pay
-    folded: bool = False  # the rows are bounds in disguise
-    interior: bool = False  # a singular P is better left to the interior point
-
-
-@functools.cache
-def sequence(name: str, traits: Traits) -> tuple[Method, ...]:
-    """The methods to run: each takes what those before it left undecided."""
-    tableau, dual = (_SHARED_DUAL,) * traits.shared, (METHODS["dual_active_set"],)
-    box = (METHODS["gradient_projection"],)
-    if name != "auto":
-        longer = dict(dual_active_set=tableau + dual, gradient_projection=(*box, _PAST_SADDLES))
-        return longer.get(name, (METHODS[name],))
-    if traits.folded:
-        return box + dual + _RESCUE
-    if traits.rows:
-        return tableau + dual + (METHODS["interior_point"],) * traits.interior + _RESCUE
-    return tableau + box + _RESCUE
-
-
 def reached_by(name: str) -> set[Method]:
     """The kernels that "auto", a method or one of `PASSES` may run."""
-    if name in PASSES:
-        return PASSES[name] | reached_by("auto")
-    every = itertools.product((False, True), repeat=len(Traits._fields))
-    return {STACKING} | {method for traits in every for method in sequence(name, Traits(*traits))}
+    if name in METHODS:
+        more = dict(dual_active_set={TABLEAU}, gradient_projection={PAST_SADDLES})
+        return {METHODS[name], *more.get(name, ())}
+    auto = {DUAL, BOX, PRIMAL, INTERIOR, TABLEAU, MIRRORED, PACKED, STACKING}
+    return auto | PASSES.get(name, set())

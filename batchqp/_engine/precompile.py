@@ -15,8 +15,15 @@ from .threads import most_threads
 USUAL = ("auto", *PASSES)
 EVERYTHING = (*USUAL, *METHODS)
 #: What an install builds for AVX-512 too, and what only a very large problem runs in one lane.
-_BUSIEST = ("dual.active_set", "dual.shared", "projection.gradient", "packed.quadratic")
-_RARELY_ALONE = ("dual.shared", "iterative.interior_point")
+_BUSIEST = (
+    "dual.active_set",
+    "dual.shared",
+    "projection.gradient",
+    "packed.quadratic",
+    "packed.fit",
+    "dual.mirrored",
+)
+_RARELY_ALONE = ("dual.shared", "dual.mirrored")
 #: Each process holds a compiler, which takes about 300 MB.
 _MOST_JOBS = 4
 

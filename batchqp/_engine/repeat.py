@@ -24,6 +24,7 @@ _blank = object.__new__
 class ReusedBatch(Batch):
     """A batch whose arrays change in place between solves. Its results are copies of `buffer`."""
 
+    reused = True
     _call: Callable[[], int] | None = None
 
     def bind_call(self) -> None:
@@ -62,7 +63,7 @@ class RepeatedBatch(ReusedBatch):
     """`buffer` holds the last answers, which are also the next step's warm start."""
 
     def __init__(self, problem: Problem, options: Options, starts: dict[str, np.ndarray]) -> None:
-        super().__init__(problem, options, repeated=True)
+        super().__init__(problem, options)
         self._last = {name: self.view(name) for name in ("x", "z", "z_box")}
         self.forget()
         for name, array in starts.items():

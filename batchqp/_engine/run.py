@@ -1,71 +1,58 @@
 """From a checked problem to a result: each method in turn takes what is still undecided."""
 
-from typing import Any
-
 import numpy as np
 
 from .._kernels.contract import codes
-from .._problem import Problem
 from .._result import Result
 from .binding import Binding
-from .inputs import address
-from .methods import METHODS, Method, Traits, sequence
-from .options import Options
+from .choice import choose
+from .methods import INTERIOR, Method
+from .presolve import fold_rows, share_equal_matrices
 from .slacks import solve_with_slacks
-from .structure import FEWEST_FOR_STRUCTURE, fold_table, suits_interior, suits_tableau
 
 _UNDECIDED = 1 << codes.NUMERICAL_ERROR | 1 << codes.UNSUPPORTED
+
+_ANSWER = ("x", "z", "y", "z_box", "objective", "status", "_cause")
+#: A smaller batch does not repay looking for structure.
+FEWEST_FOR_PRESOLVE = 128
 
 
 class Batch(Binding):
     """A problem with the methods that will solve it, once or many times."""
 
-    def __init__(
-        self, problem: Problem, options: Options, repeated: bool = False, ridge: Any = None
-    ) -> None:
-        """A `repeated` batch gets the kernels that stay right when its matrices change."""
-        super().__init__(problem, options)
-        if ridge is not None:
-            self.attach("ridge", ridge)
-        job, auto = self.job, options.method == "auto"
-        if auto and not (repeated or self.soft) and self.count >= FEWEST_FOR_STRUCTURE:
-            self.inputs["fold"] = table = fold_table(job, self.inputs.get("G"))
-            job.fold = 0 if table is None else address(table)
-        self.methods = sequence(options.method, self._traits(repeated))
-        job.definite_only = auto and METHODS["interior_point"] in self.methods
-
-    def _traits(self, repeated: bool) -> Traits:
-        job, count, rows = self.job, self.count, self.rows > 0
-        if self.soft:
-            return Traits(rows)
-        # What a caller's `max_iter` is enough for should not change with the size of the batch.
-        free = self.options.max_iter is None
-        shared = count >= FEWEST_FOR_STRUCTURE and (rows or free)
-        shared = shared and suits_tableau(job, self.inputs["P"], count)
-        interior = free and not repeated and suits_interior(job.n, job.m, count)
-        return Traits(rows, shared, job.fold != 0, interior)
+    _methods: tuple[Method, ...] = ()
 
     def start_from(self, starts: dict[str, np.ndarray]) -> None:
         for name, array in starts.items():
-            self.job.definite_only = False  # the interior point would ignore the start
             self.attach(f"start_{name}", array)
+
+    @property
+    def methods(self) -> tuple[Method, ...]:
+        """Chosen when first needed, after every input has been attached."""
+        if not self._methods:
+            if self.count >= FEWEST_FOR_PRESOLVE and not self.reused:
+                share_equal_matrices(self)
+                if self.options.method == "auto" and not self.soft:
+                    fold_rows(self)
+            self._methods = choose(self, self.options.max_iter is None and not self.job.start_x)
+        return self._methods
 
     def can_start(self) -> bool:
         """Whether the first method can take this kind of problem as it stands."""
         first, job = self.methods[0], self.job
         return bool(first.rows or job.fold or not self.rows) and (first.soft or not self.soft)
 
-    def solve(self) -> Result:
-        """The result lives in `buffer`."""
+    def solve(self, methods: tuple[Method, ...] = ()) -> Result:
+        """By its own `methods`, unless others are given. The result lives in `buffer`."""
         self.start_clock(self.options.time_limit)
         if not self.count:
             return Result(self.outputs, self.buffer)
-        if not self.can_start():
+        if not (methods or self.can_start()):
             self._refuse_all()
             return self.finish(1 << codes.UNSUPPORTED, self.methods)
-        stage = self.stage(self.methods[0])
-        self.job.max_iter = self.iteration_limit(stage, 0)
-        return self.finish(self.run(stage), self.methods[1:])
+        methods = methods or self.methods
+        self.job.max_iter = self.iteration_limit(stage := self.stage(methods[0]), 0)
+        return self.finish(self.run(stage), methods[1:])
 
     def finish(self, seen: int, remaining: tuple[Method, ...]) -> Result:
         """Give the `remaining` methods whatever is undecided, given the statuses `seen` so far."""
@@ -74,16 +61,32 @@ class Batch(Binding):
         for method in remaining:
             if not seen & retry or (self.rows and not method.rows):
                 continue
+            kept = self._undecided(retry) if method is INTERIOR is not remaining[0] else None
             if self.soft and not method.soft:
                 now = solve_with_slacks(self, method, retry)
             else:
                 limit = self.iteration_limit(stage := self.stage(method), limit)
-                fresh = dict(kept_basis=0, kept_matrices=0, fold=0)
+                fresh = dict(kept_basis=0, kept_matrices=0, fold=0, definite_only=0)
                 now = self.run(stage, retry=retry, max_iter=limit, **fresh)
             seen = seen & ~retry | now
+            if kept:
+                self._restore(retry, *kept)
         if seen & 1 << codes.UNBOUNDED:
             _separate_rays(result)
         return result
+
+    def _flat(self, name: str) -> np.ndarray:
+        return self.view(name).reshape(self.count, -1 if self.view(name).size else 0)
+
+    def _undecided(self, statuses: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        which = np.flatnonzero(statuses >> self._flat("status").astype(int) & 1)
+        return which, {name: self._flat(name)[which] for name in _ANSWER}
+
+    def _restore(self, statuses: int, which: np.ndarray, kept: dict[str, np.ndarray]) -> None:
+        """Where the last resort failed too, the primal method's iterate and reasons are better."""
+        still = (statuses >> self._flat("status")[which, 0].astype(int) & 1).astype(bool)
+        for name, values in kept.items():
+            self._flat(name)[which[still]] = values[still]
 
     def _refuse_all(self) -> None:
         self.buffer.fill(np.nan)

@@ -14,7 +14,7 @@ from .._problem import Problem
 from .._result import Result
 from .options import Options
 from .repeat import ReusedBatch
-from .structure import FEWEST_FOR_STRUCTURE
+from .run import FEWEST_FOR_PRESOLVE
 
 _MOST_ENTRIES, _MOST_FORMS = 1 << 13, 32
 
@@ -61,7 +61,7 @@ def _prepare(
     arrays = [getattr(problem, name) for name in named]
     if any(np.ndim(v) and np.shape(v) != a.shape for v, a in zip(values, arrays, strict=True)):
         return None
-    if not 0 < np.prod(problem.batch_shape) < FEWEST_FOR_STRUCTURE:
+    if not 0 < np.prod(problem.batch_shape) < FEWEST_FOR_PRESOLVE:
         return None
     batch = ReusedBatch(problem, options)
     if batch.can_start():

@@ -58,13 +58,25 @@ class Task:
 
     def run(self, stage: Stage, **changed: int) -> int:
         """One kernel over the batch, on the job with some fields changed. Returns status bits."""
-        self.load(stage)
-        job = Job.from_buffer_copy(self.job) if changed else self.job
-        for name, value in changed.items():
-            setattr(job, name, value)
+        job = self._job_for(stage, changed)
         if self.is_one_call(stage):
             return stage.kernel(job.address, self.workspace(stage, 0), 0, self.count)
         workers = range(thread_count(stage, self.count, self.threads))
         spaces = [self.workspace(stage, k) for k in workers]
         with progress_bar(self.progress, self.count, "QP") as report:
             return Sweep(stage, job, self.count, self._chunked, spaces).run(report, self)
+
+    def run_some(self, stage: Stage, problems: list[int], **changed: int) -> None:
+        """The same on the caller's thread, for a few problems. For lanes, they are consecutive."""
+        job = self._job_for(stage, changed)
+        for first in problems[:: stage.grain]:
+            last = min(first + stage.grain, self.count)
+            _chunks = [source.attach(job, first, last) for source in self._chunked]
+            stage.kernel(job.address, self.workspace(stage, 0), first, last)
+
+    def _job_for(self, stage: Stage, changed: dict[str, int]) -> Job:
+        self.load(stage)
+        job = Job.from_buffer_copy(self.job) if changed else self.job
+        for name, value in changed.items():
+            setattr(job, name, value)
+        return job
