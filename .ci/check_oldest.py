@@ -26,7 +26,7 @@ TESTS = {
     "mat": ("test_files*.py", "test_mat"),
     "torch": ("test_torch.py", "compile or traced or autocast or wrong_calls"),
     "jax": ("test_jax.py", "rounded or over_devices or empty or wrong_calls"),
-    "cvxpy": ("test_cvxpy*.py", "LOWEST"),
+    "cvxpy": ("test_cvxpy*.py", "lifting_is_undone or batch_axes or standard_checks"),
     "dask": ("test_dask.py", "each_chunk or not_copied or wrong_call"),
 }
 FOR_DEVELOPERS = {"test", "lint", "bench"}
