@@ -23,7 +23,7 @@ STATES = np.array([[1.0, 0.0], [-2.0, 0.5], [2.9, 9.0]])
 @pytest.fixture(params=["as stored", "saved again"])
 def stored(request):
     def load(name):
-        thing = pickle.loads((Path(__file__).parent / f"data/first_{name}.pickle").read_bytes())
+        thing = pickle.loads((Path(__file__).parents[1] / f"data/first_{name}.pickle").read_bytes())
         return thing if request.param == "as stored" else pickle.loads(pickle.dumps(thing))
 
     return load

@@ -13,7 +13,7 @@ from scipy.optimize import least_squares
 from batchqp import Status
 from batchqp.nonlinear import sqp
 
-EXAMPLE = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "curve_fit.py"))
+EXAMPLE = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "curve_fit.py"))
 
 
 def total(x, index):

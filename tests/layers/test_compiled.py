@@ -110,7 +110,7 @@ def test_wrong_calls_raise():
 
 def test_the_swarm_example_keeps_its_robots_apart(tmp_path):
     pytest.importorskip("matplotlib")
-    example = runpy.run_path(str(Path(__file__).parent.parent / "examples" / "swarm_filter.py"))
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "swarm_filter.py"))
     failures, closest, left = example["main"](tmp_path / "swarm.png")
     assert failures == 0 and closest >= example["APART"] - 1e-9 and left < 0.1
     assert (tmp_path / "swarm.png").stat().st_size > 10_000

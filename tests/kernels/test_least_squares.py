@@ -16,7 +16,7 @@ from batchqp import Result, Status, lstsq, nnls, solve
 
 pytestmark = pytest.mark.kernels
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
 EPS = np.finfo(float).eps
 
 

@@ -16,7 +16,7 @@ import batchqp
 from batchqp import Problem
 
 inf = np.inf
-FORMAT_1 = Path(__file__).parent / "data" / "format_1.npz"
+FORMAT_1 = Path(__file__).parents[1] / "data" / "format_1.npz"
 
 
 def every_array():

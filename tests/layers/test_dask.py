@@ -197,7 +197,7 @@ def test_nothing_is_missing_after_a_worker_is_lost(tmp_path):
 
 def test_without_dask_the_error_says_what_to_install():
     code = "import sys; sys.modules['dask'] = None; import batchqp; batchqp.dask"
-    root = Path(__file__).parent.parent
+    root = Path(__file__).parents[2]
     done = subprocess.run([sys.executable, "-c", code], cwd=root, capture_output=True, text=True)
     assert "batchqp[dask]" in done.stderr
 

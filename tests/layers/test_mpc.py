@@ -13,7 +13,7 @@ from scipy.linalg import block_diag, expm, solve_discrete_are
 from batchqp import Status
 from batchqp.mpc import LinearMPC
 
-EXAMPLE = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "aircraft_fleet.py"))
+EXAMPLE = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "aircraft_fleet.py"))
 CART = dict(A=np.array([[1, 0.1], [0, 1]]), B=np.array([[0], [0.1]]), Q=np.eye(2), R=np.eye(1))
 STATES = np.array([[1.0, 0.0], [-2.0, 0.5], [0.3, -0.4], [0.0, 0.1]])
 

@@ -8,7 +8,7 @@ import pytest
 
 pytest.importorskip("matplotlib")
 
-main = runpy.run_path(str(Path(__file__).parent.parent / "examples/unmixing.py"))["main"]
+main = runpy.run_path(str(Path(__file__).parents[2] / "examples/unmixing.py"))["main"]
 
 
 def test_generated_then_from_a_file(tmp_path):

@@ -243,7 +243,7 @@ def test_one_problem_gets_no_bounds_that_cvxpy_infers_wrongly():
 
 
 def test_the_example():
-    example = runpy.run_path(str(Path(__file__).parent.parent / "examples" / "cvxpy_backtest.py"))
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "cvxpy_backtest.py"))
     problem, _, parameters = example["rebalancing"](rng)
     values = dict(zip(parameters, example["scenarios"](rng, 4), strict=True))
     values[parameters[2]] = np.linspace(0.001, 0.01, 4)

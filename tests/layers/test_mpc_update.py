@@ -188,11 +188,11 @@ for A in (0.9, 1.5):
         assert np.all(mpc(np.full((*fleet, 1), 3.0)).solved)
 assert loaded == set(loader._loaded)
 """
-    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[1])
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2])
 
 
 def test_the_cars_keep_to_the_track(tmp_path):
-    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "cars_on_track.py"))
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "cars_on_track.py"))
     states, inputs = example["main"](tmp_path / "cars.png", count=8)
     assert 2.99 < abs(states[..., 1]).max() < 3.02 and states[-1, :, 0].min() > 200
     assert (abs(inputs) <= example["INPUT_LIMITS"]).all()

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import batchqp
 
 inf = np.inf
-PUBLIC = Path(__file__).parents[2] / "shared" / "problems"
+PUBLIC = Path(__file__).parents[3] / "shared" / "problems"
 
 SAMPLE = """\
 * A comment.

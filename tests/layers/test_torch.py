@@ -238,7 +238,7 @@ def test_wrong_calls():
 
 
 def test_the_example_learns_the_cost():
-    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "learn_cost.py"))
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "learn_cost.py"))
     before, after = example["main"]()
     assert after < 0.02 * before
 

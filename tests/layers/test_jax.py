@@ -128,7 +128,7 @@ check(jax.jit(jax.grad(loss, (0, 1, 2)))(*placed))
 def test_a_shared_gradient_is_summed_over_devices():
     flags = dict(XLA_FLAGS="--xla_force_host_platform_device_count=4", JAX_PLATFORMS="cpu")
     command = [sys.executable, "-c", ON_FOUR_DEVICES]
-    subprocess.run(command, cwd=Path(__file__).parents[1], env=os.environ | flags, check=True)
+    subprocess.run(command, cwd=Path(__file__).parents[2], env=os.environ | flags, check=True)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])

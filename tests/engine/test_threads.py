@@ -105,7 +105,7 @@ assert done.wait(60) and os.sched_getaffinity(0) == before
 @pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="no affinity")
 def test_the_callers_affinity_is_kept_under_gevent():
     pytest.importorskip("gevent")
-    subprocess.run([sys.executable, "-c", UNDER_GEVENT], cwd=Path(__file__).parents[1], check=True)
+    subprocess.run([sys.executable, "-c", UNDER_GEVENT], cwd=Path(__file__).parents[2], check=True)
 
 
 def test_calls_from_several_threads_at_once():

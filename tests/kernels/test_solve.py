@@ -288,7 +288,7 @@ def test_kernels_run_on_a_generic_cpu():
         "    problem, x = truth.backwards(np.random.default_rng(0), 21, 6, m, bounds=True)\n"
         "    truth.assert_solved(problem, batchqp.solve(**problem), x)\n"
     )
-    here = Path(__file__).parent
+    here = Path(__file__).parents[1]
     path = os.pathsep.join([str(here), str(here.parent)])
     environment = os.environ | dict(NUMBA_CPU_NAME="generic", PYTHONPATH=path)
     subprocess.run([sys.executable, "-c", script], env=environment, check=True)
