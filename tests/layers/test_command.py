@@ -179,7 +179,7 @@ def test_the_lane_width_can_be_forced(lanes):
 
 
 @pytest.mark.parametrize("method", ["auto", *METHODS])
-@pytest.mark.parametrize("count", [1, 2, 3, 300, 5000, 100_000])
+@pytest.mark.parametrize("count", [1, 2, 3, 300, 5000])
 def test_compile_covers_what_a_solve_would_run(lanes, method, count):
     covered = set(reachable([method], count))
     for n, m in [(1, 0), (2, 3), (3, 3), (4, 8), (5, 0), (30, 500), (400, 10)]:

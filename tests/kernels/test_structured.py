@@ -1,0 +1,110 @@
+"""The kernels that only `auto` runs, each alone, so that no later method can hide a failure."""
+
+import numpy as np
+import pytest
+import soak
+from numpy.testing import assert_allclose, assert_array_equal
+from truth import assert_solved, backwards, hessians, is_certificate, one, times
+
+import batchqp
+from batchqp import Status
+from batchqp._engine import run
+from batchqp._engine.methods import DUAL, MIRRORED, PACKED, TABLEAU
+from batchqp._kernels.contract import codes
+
+pytestmark = pytest.mark.kernels
+
+
+@pytest.fixture
+def only(monkeypatch):
+    def use(method, origin=codes.EITHER):
+        def choose(batch, cold):
+            batch.job.origin = origin
+            return (method,)
+
+        monkeypatch.setattr(run, "choose", choose)
+
+    return use
+
+
+@pytest.mark.parametrize("origin", [codes.FREE, codes.VERTEX])
+@pytest.mark.parametrize("shared", ["", "PGA"])
+@pytest.mark.parametrize("n, m, p", [(1, 0, 0), (7, 9, 1), (8, 0, 2), (17, 20, 3), (41, 33, 0)])
+def test_packed_finds_answers_built_backwards(only, origin, shared, n, m, p):
+    only(PACKED, origin)
+    problem, x = backwards(np.random.default_rng(n), 20, n, m, p, True, True, shared)
+    assert_solved(problem, batchqp.solve(**problem), x)
+
+
+@pytest.mark.parametrize("rank", [0, 5])
+def test_packed_takes_a_singular_cost(only, rank):
+    only(PACKED)
+    problem, _ = backwards(np.random.default_rng(0), 30, 19, 12, 2, True, True, rank=rank)
+    assert_solved(problem, batchqp.solve(**problem))
+
+
+def test_packed_proves_infeasibility_and_spoils_no_neighbour(only):
+    only(PACKED)
+    problem, x = backwards(np.random.default_rng(0), 9, 14, 10, bounds=True)
+    problem["G"][3, 1], problem["h"][3, 1] = -problem["G"][3, 0], -problem["h"][3, 0] - 1
+    problem["q"][5, 2] = np.nan
+    result, rest = batchqp.solve(**problem), [0, 1, 2, 4, 6, 7, 8]
+    assert result.status[3] == Status.INFEASIBLE and is_certificate(problem, result)[3]
+    assert result.status[5] == Status.INVALID_INPUT
+    assert_solved(one(problem, rest), result[rest], x[rest])
+
+
+@pytest.mark.parametrize("family", soak.FAMILIES, ids=lambda family: family.__name__)
+def test_packed_gives_no_false_verdict(only, family):
+    only(PACKED)
+    for seed in (6, 7, 8):
+        assert not soak.trial(family, seed, 12, seed % 2)[2].any()
+
+
+@pytest.mark.parametrize("n, m, p", [(5, 12, 0), (12, 20, 4), (20, 0, 7)])
+def test_the_tableau_eliminates_shared_equalities(only, n, m, p):
+    only(TABLEAU)
+    problem, x = backwards(np.random.default_rng(n), 50, n, m, p, True, True, "PGA", active=0.15)
+    if p:  # one that depends on the others
+        problem["A"] = np.vstack([problem["A"], problem["A"].sum(0)])
+        problem["b"] = np.c_[problem["b"], problem["b"].sum(1)]
+    assert_solved(problem, batchqp.solve(**problem), x)
+
+
+@pytest.mark.parametrize("method", [MIRRORED, PACKED])
+@pytest.mark.parametrize("rank", [21, 12])
+def test_sparse_answers_rest_exactly(only, method, rank):
+    only(method)
+    rng = np.random.default_rng(rank)
+    P, moves = hessians(rng, (), 21, rank=rank), rng.random((40, 21)).argsort() < 4
+    centre, l1 = rng.normal(size=(40, 21)), rng.uniform(0.5, 1, (40, 21))
+    x = centre + moves * rng.normal(size=moves.shape)
+    slope = l1 * np.where(moves, np.sign(x - centre), rng.uniform(-0.9, 0.9, x.shape))
+    result = batchqp.solve(P, -times(P, x) - slope, l1=l1, l1_center=centre)
+    assert result.solved.all()
+    assert_array_equal(result.x[~moves], centre[~moves])
+    assert_allclose(result.x, x, atol=1e-9)
+    assert_allclose(result.z_box, slope, atol=1e-9)
+
+
+def test_a_lane_does_not_depend_on_the_zeros_of_its_neighbours(only):
+    only(DUAL)
+    rng = np.random.default_rng(0)
+    G = rng.normal(size=(16, 40, 20))
+    sparse = dict(P=np.eye(20), q=rng.normal(size=(16, 20)), G=G * (rng.random((40, 20)) < 0.1))
+    sparse["h"] = np.full((16, 40), 0.1)
+    alone = batchqp.solve(**sparse)
+    assert_solved(sparse, alone)
+    sparse["G"][1::2] = G[1::2]
+    assert_array_equal(batchqp.solve(**sparse).x[::2], alone.x[::2])
+
+
+@pytest.mark.parametrize("degree", [3, 9])
+def test_a_huber_fit_as_a_wide_lasso_is_stationary(degree):
+    rng, delta = np.random.default_rng(0), 1e-3
+    V = np.vander(np.linspace(0, 1, 40), degree)
+    d = rng.normal(size=(30, degree)) @ V.T + rng.normal(0, delta, (30, 40))
+    d += 3 * (rng.random(d.shape) < 0.1)
+    result = batchqp.lstsq(np.c_[V, -np.eye(40)], d, l1=np.r_[np.zeros(degree), np.full(40, delta)])
+    pulls = np.clip(result.x[:, :degree] @ V.T - d, -delta, delta)
+    assert result.solved.all() and abs(pulls @ np.linalg.qr(V)[0]).max() <= 1e-5 * delta
