@@ -76,7 +76,8 @@ def solve(
     time_limit : float, optional
         Seconds for the whole call, not counting compilation.
     threads : int, optional
-        The most threads to use. The default is every core. It never changes a result.
+        The most threads to use. The default is every core, or fewer if `OMP_NUM_THREADS`,
+        `NUMBA_NUM_THREADS` or a CPU quota says so. It never changes a result.
     progress : bool
         Whether to show a progress bar.
 

@@ -44,9 +44,12 @@ def choose(batch: Binding, cold: bool) -> tuple[Method, ...]:
         longer = dict(dual_active_set=(*tableau, DUAL), gradient_projection=(BOX, PAST_SADDLES))
         return longer.get(name, (METHODS[name],))
     lanes = DUAL if batch.rows else BOX
-    first = _first_without_pilot(batch, cold, BOX if job.fold else (*tableau, lanes)[0])
+    usual = BOX if job.fold else (*tableau, lanes)[0]
+    # No other method gains on the tableau without bounds to rest on, unless the rows are many.
+    settled = usual is TABLEAU and not job.bounds and job.m <= 3 * job.n
+    first = usual if settled else _first_without_pilot(batch, cold, usual)
     packs = job.n >= _PACKED_N and not batch.soft_rows and cold
-    if packs and not batch.reused and (sample := _sample(batch)):
+    if packs and not (settled or batch.reused) and (sample := _sample(batch)):
         costs = _costs(batch, sample)
         first, job.origin = min(costs, key=costs.__getitem__)
         job.cost_version += 1  # the pilot's factor may be for the other origin
@@ -141,8 +144,8 @@ def _costs(batch: Binding, sample: list[int]) -> dict[tuple[Method, int], float]
     if job.kinks and definite:
         costs[DUAL, codes.EITHER] = 0.09 * (own * n**3 / 3 + 1.5 * n * (5 * n * n + entries + 900))
     if definite and not job.kinks:
-        each = 300 + 0.28 * n * n + 0.05 * entries
-        costs[PACKED, codes.FREE] = packed + own * n**3 / 50 + steps * each
+        each = 350 + 0.38 * n * n + 0.04 * entries
+        costs[PACKED, codes.FREE] = packed + own * n**3 / 20 + steps * each
         each = (n + pilot.active + p) ** 2 + entries + 12 * (n + m) + 300
         slow = 0.085 * max(1.0, (3 * n * n + entries) / 12_000) ** 0.5  # beyond the cache
         costs[DUAL, codes.EITHER] = slow * (own * n**3 / 3 + (block + p) * each)
