@@ -3,6 +3,7 @@
 import exact_families
 import numpy as np
 import pytest
+import soak
 from soak import SIZES, trial
 
 import batchqp
@@ -124,3 +125,19 @@ def test_a_vertex_where_hundreds_of_rows_meet_is_left():
     G[:, -1] = -G[:, :60].sum(1)
     result = batchqp.linprog(np.zeros(40), G, -np.eye(400)[-1], lb=0, method="primal_active_set")
     assert (result.status == Status.INFEASIBLE).all() and result.iterations.max() < 2000
+
+
+@pytest.mark.parametrize(
+    "name, seed",
+    [
+        ("heavy_task", 41),
+        ("heavy_box", 41),
+        ("heavy_box", 141),
+        ("unbounded", 16),
+        ("unbounded", 241),
+    ],
+)
+def test_curvature_and_slope_at_the_edge_of_round_off_give_no_false_verdict(name, seed):
+    family = next(f for f in soak.FAMILIES if f.__name__ == name)
+    false, undecided = soak.trial(family, seed, 1000, seed % 2)[2:]
+    assert not false.any() and undecided.sum() <= 2

@@ -17,7 +17,7 @@ from .disk import Kernel
 
 _SIGNATURE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 5)  # ctypes releases the GIL
 #: What a fast core compiles in a second. It serves only to say how long a wait will be.
-_SOURCE_BYTES_A_SECOND = 20_000
+_SOURCE_BYTES_A_SECOND = 40_000
 
 _loaded: dict[Kernel, "Code"] = {}
 _locks = [threading.Lock()]

@@ -9,7 +9,7 @@ from math import inf
 
 from ..compiler.jit import step
 from ..contract.tolerances import HUGE, MARGIN, ROUND_OFF, UNIT_ROUND_OFF, VISIBLE
-from ..linalg import absolute_dot, copy, fill
+from ..linalg import absolute_dot, copy, dot, fill
 from ..simd import Block, maximum, minimum
 from ..simd.compensated import add_product, compensated_dot
 from ..verdicts.allowances import allow_for_limits
@@ -72,6 +72,18 @@ def _move_limits(w: Block) -> None:
         # Bounds have none: putting x back on one could move a row with a big M by far more.
         leeway = content if w.shared else minimum(content, VISIBLE)
         w.leeway[i] = shrink * leeway if i < w.rows else 0.0
+
+
+@step(inline=False)
+def lowest_point(w: Block) -> float:
+    """How far the cost falls along `direction`, whose curvature plain sums could not resolve."""
+    head = tail = 0.0
+    for j in range(w.n):
+        w.spare[j] = w.direction[j] * w.scale[j]
+    for j in range(w.n):
+        first, second = compensated_dot(w.P[j], w.spare, w.n, 0.0)
+        head, tail = add_product(head, tail + second * w.spare[j], first, w.spare[j])
+    return -dot(w.direction, w.slope, w.n) / (head + tail) if head + tail > 0.0 else inf
 
 
 @step

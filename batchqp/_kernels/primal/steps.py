@@ -21,6 +21,7 @@ from .null_space import (
     try_to_free,
     whole_multiplier,
 )
+from .recentre import lowest_point
 
 SCRATCH = dict(
     target=int,  # the violated limit that Phase I is mending, or -1 in Phase II
@@ -63,7 +64,7 @@ def descend(w: Block) -> int:
 
     Invariant: the members are independent, and `point` lies on them.
     """
-    settled, w.stalls = False, 0
+    settled, w.stalls, shortened = False, 0, 0
     while True:
         measure(w)
         if w.may_widen and follows_bland(w):
@@ -75,7 +76,7 @@ def descend(w: Block) -> int:
                 continue
             sloping = steepness > 0.0
             curved = sloping and _open_direction(w)
-            if not (curved or (sloping and _is_worth_following(w))):
+            if not (curved or (sloping and shortened < 2 * w.n and _is_worth_following(w))):
                 if not (sloping and _release_worst(w, 0.0)):
                     return STATIONARY
                 continue
@@ -85,6 +86,9 @@ def descend(w: Block) -> int:
             free_curved_directions(w)
             newton_direction(w, w.slope)
         length, blocking = ratio_test(w, 1.0 if curved else inf)
+        bottom = inf if curved else _near_bottom(w)
+        if bottom < length:
+            length, blocking, shortened = bottom, -1, shortened + 1
         if length == inf:
             return ENDLESS
         advance(w, 0.0 if _is_far_and_grazing(w, length, blocking) else length, blocking)
@@ -159,9 +163,16 @@ def _is_worth_following(w: Block) -> bool:
     terms = absolute_dot(w.direction, w.terms, w.n)
     if slope < -w.flatness * terms - ROUND_OFF * size * w.free_terms:
         return True
-    length, _ = ratio_test(w, inf)
+    length = minimum(ratio_test(w, inf)[0], _near_bottom(w))
     visible = w.centred <= _EAGER_ROUNDS and -slope * maximum(length, w.extent / size) > w.job.tol
     return length * size <= _NEAR * w.extent and (visible or slope < -ROUND_OFF * terms)
+
+
+@step
+def _near_bottom(w: Block) -> float:
+    """Where a straight direction turns uphill after all. Far away, that is round-off in P."""
+    length = lowest_point(w) if w.centred and w.target < 0 else inf
+    return length if length * largest(w.direction, w.n) <= _NEAR * w.extent else inf
 
 
 @step

@@ -138,9 +138,11 @@ def allow_for_gradient(w: Block, tol: Lanes, refined: bool) -> tuple[Mask, Lanes
         if some(w.z[i] != 0.0):
             add_absolute_row(w, allowed, i, abs(w.z[i]))
     least = least_net = splat(w, inf)
+    most_net, plain_net = splat(w, 0.0), largest(w.gradient, w.n)
     for j in range(w.n):
         least = _least(abs(w.q[j]) * w.unit[j], least)
         least_net = _least(abs(w.gradient[j]) * w.unit[j], least_net)
+        most_net = maximum(abs(w.gradient[j]) * w.unit[j], most_net)
     spare = VISIBLE * minimum(least_net, least)  # what forces that cancel each other may leave
     share, firm = cancelling_share(w, tol, largest(w.x, w.n)), VISIBLE * w.firmness > ROUND_OFF
     faint, swamped = (w.firmness > 0.0) & (w.firmness < SINGULAR), firm & False
@@ -152,13 +154,16 @@ def allow_for_gradient(w: Block, tol: Lanes, refined: bool) -> tuple[Mask, Lanes
         own = tol * net + share * (q + curved) + minimum(tol * forces, spare / unit)
         rounding = _round_off(w) * terms
         if refined:  # what is left lies along a flat valley, and is the data's own round-off
-            own += minimum(tol * terms, VISIBLE + 2.0 * ROUND_OFF * terms)
+            own += minimum(tol * terms, VISIBLE * minimum(q + net, 1.0) + 2.0 * ROUND_OFF * terms)
         allowed[j], noise = own + rounding, NOISE_SHARE * own + rounding
         noise = where(held > 0.0, minimum(noise, NEGLIGIBLE), noise)  # its bound takes it all
         plain, in_units = maximum(noise, plain), maximum(w.coupled[j] * noise * unit, in_units)
         # Firm curvature answers for the round-off in Px + q.
         doubtful = forces + where(firm | refined, 0.0, curved)
-        left = where(q * forces > 0.0, minimum(q, forces), q + forces)
+        # A singular P may hide faint curvature. Only the forces that remain show what is small.
+        remaining = minimum(most_net / unit, plain_net) + NEGLIGIBLE
+        linear = where(w.firmness > 0.0, q, minimum(q, remaining))
+        left = where(q * forces > 0.0, minimum(linear, forces), linear + forces)
         left = where(held > 0.0, held, where(faint & (forces == 0.0), 0.0, left))
         swamped |= ((left > 0.0) | faint) & _swamps(doubtful, left)
         hidden = maximum((doubtful - held) * unit, hidden)

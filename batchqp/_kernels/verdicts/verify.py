@@ -10,6 +10,7 @@ from ..contract.tolerances import (
     ANNIHILATED,
     CERTIFICATE,
     DESCENT,
+    FAINT,
     FIRST_TRY,
     FLAT,
     GAP_FACTOR,
@@ -97,7 +98,7 @@ def optimal_by_all_terms(w: Block, tol: Lanes, refined: bool) -> Mask:
     passed = ~(swamped | blind) & meets_limits(w) & _gap_closed(w, tol, cost_terms)
     for j in range(w.n):
         passed &= abs(residual(w, j)) - w.gradient_size[j] <= 0.0
-    return passed & resolves_cost(w, ROUND_OFF if refined else RESOLVED)
+    return passed & resolves_cost(w, FAINT if refined else RESOLVED)
 
 
 @step(inline=False)
