@@ -18,7 +18,7 @@ import numpy as np
 
 import batchqp
 
-from . import peers, roofline, workloads
+from . import applications, peers, roofline, workloads
 from .timing import figure, interleave, ratio, seconds, table
 from .workloads import Arrays
 
@@ -100,6 +100,8 @@ def limits_table(problems: dict[str, Arrays], rounds: int) -> str:
     (read, read_bytes), (fma, fma_flops) = roofline.bandwidth_probe(), roofline.fma_probe()
     rows, peaks = [], []
     for name, problem in problems.items():
+        if hasattr(applications, name):  # the count of flops knows nothing of structure
+            continue
         result, count = solver(problem)(), len(problem["q"])
         moved, flops = roofline.bytes_moved(problem, result), roofline.flops(problem, result)
         reading, ours, adding = interleave(read, solver(problem), fma, rounds=rounds)
