@@ -184,10 +184,9 @@ def test_xarray_by_apply_ufunc_and_directly():
 def test_nothing_is_missing_after_a_worker_is_lost(tmp_path):
     pytest.importorskip("distributed")
     batchqp.nnls(*scene((10, 10)))  # so that the workers find the kernels compiled
-    script = Path(__file__).with_name("lost_worker.py")
     done = subprocess.run(
-        [sys.executable, "-m", "tests.lost_worker", str(tmp_path)],
-        cwd=script.parent.parent,
+        [sys.executable, "-m", "tests.layers.lost_worker", str(tmp_path)],
+        cwd=Path(__file__).parents[2],
         capture_output=True,
         text=True,
         timeout=600,
