@@ -128,16 +128,17 @@ def test_a_vertex_where_hundreds_of_rows_meet_is_left():
 
 
 @pytest.mark.parametrize(
-    "name, seed",
+    "name, seed, count",
     [
-        ("heavy_task", 41),
-        ("heavy_box", 41),
-        ("heavy_box", 141),
-        ("unbounded", 16),
-        ("unbounded", 241),
+        ("heavy_task", 41, 1000),
+        ("heavy_box", 41, 1000),
+        ("heavy_box", 141, 1000),
+        ("heavy_box", 61, 2000),
+        ("unbounded", 16, 1000),
+        ("unbounded", 241, 1000),
     ],
 )
-def test_curvature_and_slope_at_the_edge_of_round_off_give_no_false_verdict(name, seed):
+def test_curvature_and_slope_at_the_edge_of_round_off_give_no_false_verdict(name, seed, count):
     family = next(f for f in soak.FAMILIES if f.__name__ == name)
-    false, undecided = soak.trial(family, seed, 1000, seed % 2)[2:]
+    false, undecided = soak.trial(family, seed, count, seed % 2)[2:]
     assert not false.any() and undecided.sum() <= 2

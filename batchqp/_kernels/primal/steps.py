@@ -55,7 +55,7 @@ _WIDENING = 1e-7
 _COMPENSATED = 1e-11
 #: A slope that may be round-off in the data is followed for this many times the size of x, and
 #: in this many rounds of refinement.
-_NEAR, _EAGER_ROUNDS = 30.0, 3
+_NEAR, _EAGER_ROUNDS = 30.0, 7
 
 
 @step(inline=False)
