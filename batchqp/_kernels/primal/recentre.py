@@ -10,7 +10,7 @@ from math import inf
 from ..compiler.jit import step
 from ..contract.tolerances import HUGE, MARGIN, ROUND_OFF, UNIT_ROUND_OFF, VISIBLE
 from ..linalg import absolute_dot, copy, dot, fill
-from ..simd import Block, maximum, minimum
+from ..simd import Block, Vector, maximum, minimum
 from ..simd.compensated import add_product, compensated_dot
 from ..verdicts.allowances import allow_for_limits
 
@@ -77,13 +77,10 @@ def _move_limits(w: Block) -> None:
 @step(inline=False)
 def lowest_point(w: Block) -> float:
     """How far the cost falls along `direction`, whose curvature plain sums could not resolve."""
-    head = tail = 0.0
     for j in range(w.n):
         w.spare[j] = w.direction[j] * w.scale[j]
-    for j in range(w.n):
-        first, second = compensated_dot(w.P[j], w.spare, w.n, 0.0)
-        head, tail = add_product(head, tail + second * w.spare[j], first, w.spare[j])
-    return -dot(w.direction, w.slope, w.n) / (head + tail) if head + tail > 0.0 else inf
+    curve = _quadratic(w, w.spare, 0.0)
+    return -dot(w.direction, w.slope, w.n) / curve if curve > 0.0 else inf
 
 
 @step
@@ -103,8 +100,14 @@ def meets_rows_closely(w: Block) -> bool:
 
 @step
 def set_compensated_objective(w: Block) -> None:
+    w.objective = 0.5 * _quadratic(w, w.x, 2.0)
+
+
+@step
+def _quadratic(w: Block, v: Vector, linear: float) -> float:
+    """v'Pv + linear * q'v, in compensated arithmetic."""
     head = tail = 0.0
     for j in range(w.n):
-        first, second = compensated_dot(w.P[j], w.x, w.n, 2.0 * w.q[j])
-        head, tail = add_product(head, tail + second * w.x[j], first, w.x[j])
-    w.objective = 0.5 * (head + tail)
+        first, second = compensated_dot(w.P[j], v, w.n, linear * w.q[j])
+        head, tail = add_product(head, tail + second * v[j], first, v[j])
+    return head + tail
