@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from .block.fold import fold_rows, is_folded
 from .block.load import load_cost, load_rows, load_vectors
 from .block.look_ahead import look_ahead
 from .block.scaling import set_units, set_weights
@@ -18,6 +17,7 @@ from .block.store import blank_failures, store
 from .compiler.jit import step
 from .contract import codes
 from .deadline import out_of_time
+from .presolve.fold import fold_rows, is_folded, store_row_multipliers
 from .simd import Block, open_block, places, read_counts, scalars, some, where, with_kept_groups
 from .sparse import find_cost_pattern, find_row_pattern
 from .verdicts.diagnose import diagnose
@@ -128,4 +128,6 @@ def _finish(w: Block, started: bool) -> int:
             diagnose(w)
             add_remarks(w)
         blank_failures(w, started)
+    if not w.has_rows and is_folded(w):  # the first test prunes the branch at compile time
+        store_row_multipliers(w)
     return store(w)

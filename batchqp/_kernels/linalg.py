@@ -5,6 +5,8 @@ multiply-add, and share each load of the vector. Each sum runs in index order wh
 so a lane's result does not depend on its neighbours.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .compiler.jit import step
@@ -23,6 +25,7 @@ from .simd import (
     start_of,
     where,
 )
+from .simd.packs import pack, spread, totals
 
 
 @step(vectorize=True)
@@ -70,6 +73,15 @@ def largest(v: Vector, n: int) -> Lanes:
     return size
 
 
+@step
+def largest_entry(M: Matrix, n: int) -> Lanes:
+    """`largest`, of a square matrix."""
+    size = splat(M, 0.0)
+    for i in range(n):
+        size = maximum(largest(M[i], n), size)
+    return size
+
+
 @step(vectorize=True)
 def four_dots(M: Matrix, i: int, v: Vector, n: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Rows i to i + 3 of M, times v."""
@@ -95,6 +107,26 @@ def four_column_dots(
         b += row[j + 1] * x
         c += row[j + 2] * x
         d += row[j + 3] * x
+    return a, b, c, d
+
+
+@step
+def eight_dots(M: Matrix, rows: Any, v: Vector, first: int, last: int) -> Lanes:
+    """For one lane: a pack of the listed rows times v, over whole packs from `first` to `last`."""
+    a, b, c, d = _pack_sums(M[rows[0]], M[rows[1]], M[rows[2]], M[rows[3]], v, first, last)
+    e, f, g, h = _pack_sums(M[rows[4]], M[rows[5]], M[rows[6]], M[rows[7]], v, first, last)
+    return totals((a, b, c, d, e, f, g, h))
+
+
+@step
+def _pack_sums(
+    r: Vector, s: Vector, t: Vector, u: Vector, v: Vector, first: int, last: int
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    a = b = c = d = spread(0.0)
+    for k in range(first >> 3, last >> 3):
+        j, x = 8 * k, pack(v, 8 * k)
+        a, b = a + x * pack(r, j), b + x * pack(s, j)
+        c, d = c + x * pack(t, j), d + x * pack(u, j)
     return a, b, c, d
 
 

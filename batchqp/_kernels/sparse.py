@@ -11,6 +11,7 @@ import numpy as np
 from .compiler.jit import step
 from .linalg import absolute_dot, fill, times, transposed_times
 from .simd import Block, Lanes, Matrix, Vector, part, scalars, some, splat, start_of
+from .simd.packs import integers
 
 #: A pattern pays from this n, if no more than this share of the entries is in it.
 _LEAST_N, _FULLEST = 12, 0.35
@@ -46,7 +47,7 @@ def _find(pattern: Matrix, M: Matrix, rows: int, n: int, with_diagonal: bool) ->
 @step
 def find_row_pattern(w: Block) -> None:
     """One lane does not repay the search for each problem."""
-    if not w.is_tiny and w.n >= _LEAST_N:
+    if not w.is_tiny and not w.is_packed and w.n >= _LEAST_N:
         pays = w.width > 1 or not w.job.G_stride | w.job.A_stride
         w.sparse_rows = pays and _find(w.row_pattern, w.C, w.rows, w.n, False)
 
@@ -112,6 +113,8 @@ def cost_absolute_dot(w: Block, j: int, sizes: Vector) -> Lanes:
 
 @step
 def row_absolute_dot(w: Block, i: int, sizes: Vector) -> Lanes:
+    if w.is_packed and w.entry[i] != 0.0:  # see block/padded.py
+        return abs(w.entry[i]) * sizes[integers(w.column)[i]]
     if not w.is_tiny and w.sparse_rows:
         return _absolute_dot(w.C, w.row_pattern, i, sizes)
     return absolute_dot(w.C[i], sizes, w.n)

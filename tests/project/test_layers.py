@@ -18,6 +18,7 @@ _kernels.linalg
 _kernels.sparse
 _kernels.verdicts
 _kernels.block
+_kernels.presolve
 _kernels.dual _kernels.primal _kernels.fitting _kernels.adjoint _kernels.packed _kernels.control
 _kernels.stacking
 _kernels.projection

@@ -9,7 +9,7 @@ from math import inf, nan
 from ..compiler.jit import step
 from ..contract import codes
 from ..linalg import fill
-from ..simd import Block, maximum, minimum, part, where
+from ..simd import Block, Vector, maximum, minimum, part, where
 
 
 @step
@@ -19,8 +19,8 @@ def first_kink(w: Block) -> int:
 
 @step
 def set_kink_rows(w: Block) -> None:
-    fill(part(w.C, first_kink(w)), 0.0, w.job.kinks * w.n)
     for j in range(w.job.kinks):
+        fill(w.C[first_kink(w) + j], 0.0, w.n)
         w.C[first_kink(w) + j, j] = 1.0
 
 
@@ -51,11 +51,17 @@ def merge_kink_multipliers(w: Block) -> None:
 @step
 def split_kink_multipliers(w: Block) -> None:
     """The inverse, given `x`. On its centre, the l1 term takes all that it can."""
+    split_within(w, part(w.lower, w.rows), part(w.upper, w.rows))
+
+
+@step
+def split_within(w: Block, lower: Vector, upper: Vector) -> None:
+    """The same, for these bounds."""
     for j in range(w.job.kinks):
         i, k, x = first_kink(w) + j, w.rows + j, w.x[j]
         weight, centre = w.soft[i], w.upper[i]
         within = minimum(weight, maximum(-weight, w.z[k]))
         w.z[i] = where(x > centre, weight, where(x < centre, -weight, within))
         rest = w.z[k] - w.z[i]
-        held = ((rest > 0.0) & (x == w.upper[k])) | ((rest < 0.0) & (x == w.lower[k]))
+        held = ((rest > 0.0) & (x == upper[j])) | ((rest < 0.0) & (x == lower[j]))
         w.z[k] = where(held, rest, 0.0)

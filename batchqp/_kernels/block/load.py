@@ -7,24 +7,25 @@ from ..compiler.jit import step
 from ..contract import codes
 from ..contract.layout import PACK
 from ..contract.tolerances import ASYMMETRY, INFINITE, UNIT_ROUND_OFF
-from ..linalg import fill, largest
+from ..linalg import fill, largest_entry
 from ..simd import (
     Block,
     Lanes,
+    Matrix,
     Vector,
     maximum,
     part,
     places,
     read_one,
     read_pair,
-    row_places,
     some,
     splat,
     where,
 )
-from ..simd.packs import counting, greatest, read_pack, set_pack, spread
+from ..simd.packs import read_pack, set_pack
 from .kinks import first_kink, set_kink_limits, set_kink_rows
 from .look_ahead import ask_if_short
+from .padded import load_padded_cost, load_padded_rows
 
 
 @step
@@ -64,35 +65,26 @@ def _load(w: Block, out: Vector, address: int, stride: int, length: int, read: A
 @step
 def load_cost(w: Block) -> None:
     """P, as its symmetric part."""
+    w.asymmetry = w.firmness = w.mended = w.dent = 0.0
     skew = splat(w, 0.0)
-    loaded = w.n >= PACK and _load_nearly_symmetric(w) if w.is_packed else False
-    if not loaded:
-        load(w, part(w.P, 0), w.job.P, w.job.P_stride, w.n * w.n)
+    if not (w.n > 1 and load_padded_cost(w) if w.is_packed else False):
+        _load_matrix(w, w.P, w.job.P, w.job.P_stride)
         for i in range(w.n):
             for j in range(i):
                 skew += abs(w.P[i, j] - w.P[j, i])
     if not w.is_fit and w.job.ridge:
         _add_ridge(w)
-    w.asymmetry = w.firmness = w.mended = w.dent = 0.0
     if some(skew > 0.0):
         _symmetrise(w)
 
 
 @step
-def _load_nearly_symmetric(w: Block) -> bool:
-    """The symmetric part by packs, in one pass. Returns whether it may stand for P."""
-    start, n = w.job.P + w.problems[0] * w.job.P_stride, w.n
-    skew = size = spread(0.0)
-    for k in range(n + PACK - 1 >> 3):
-        i = min(PACK * k, n - PACK)
-        rows = row_places(i + counting(), start, 8 * n)
-        for pair in range(n + 1 >> 1):
-            j = min(2 * pair, n - 2)
-            for down in read_pair(rows, j):
-                across = read_pack(start, j * n + i)
-                set_pack(w.P[j], i, 0.5 * (down + across))
-                skew, size, j = maximum(abs(down - across), skew), maximum(abs(down), size), j + 1
-    return greatest(skew) <= ASYMMETRY * greatest(size)
+def _load_matrix(w: Block, out: Matrix, address: int, stride: int) -> None:
+    if w.is_packed:
+        for i in range(w.n):
+            load(w, out[i], address + 8 * w.n * i, stride, w.n)
+    else:
+        load(w, part(out, 0), address, stride, w.n * w.n)
 
 
 @step(inline=False)
@@ -106,7 +98,7 @@ def _add_ridge(w: Block) -> None:
 
 @step(inline=False)
 def _symmetrise(w: Block) -> None:
-    size = largest(part(w.P, 0), w.n * w.n)
+    size = largest_entry(w.P, w.n)
     skew = below = above = splat(w, 0.0)
     for i in range(w.n):
         for j in range(i):
@@ -123,9 +115,12 @@ def _symmetrise(w: Block) -> None:
 @step
 def load_rows(w: Block) -> None:
     job = w.job
-    if job.p:
-        load(w, part(w.C, 0), job.A, job.A_stride, job.p * w.n)
-    load(w, part(w.C, job.p), job.G, job.G_stride, job.m * w.n)
+    if w.is_packed:
+        load_padded_rows(w)
+    else:
+        if job.p:
+            load(w, part(w.C, 0), job.A, job.A_stride, job.p * w.n)
+        load(w, part(w.C, job.p), job.G, job.G_stride, job.m * w.n)
     if w.is_soft:
         set_kink_rows(w)
 

@@ -6,9 +6,10 @@ a user's rescaling of a row, a variable or the cost would have them.
 
 from ..compiler.jit import step
 from ..contract.tolerances import ENTRY_NOISE
-from ..linalg import absolute_dot, fill, largest
-from ..simd import Block, Mask, part, some, splat, sqrt, where
+from ..linalg import absolute_dot, fill, largest, largest_entry
+from ..simd import Block, Mask, some, splat, sqrt, where
 from ..sparse import row_absolute_dot
+from .padded import set_padded_units, set_padded_weights
 
 _SWEEPS = 4
 
@@ -17,6 +18,8 @@ _SWEEPS = 4
 def set_units(w: Block) -> Mask:
     """Give P a unit diagonal. Returns the lanes where some variable may have no curvature."""
     flat = splat(w, 0.0) > 0.0
+    if w.is_packed and set_padded_units(w):
+        return flat
     for j in range(w.n):
         flat |= w.P[j, j] <= 0.0
         w.unit[j], w.coupled[j] = 1.0 / sqrt(abs(w.P[j, j])), 1.0
@@ -28,6 +31,9 @@ def set_units(w: Block) -> Mask:
 @step
 def set_weights(w: Block) -> None:
     """Give every row unit length. A row of zeros has weight 0."""
+    if w.is_packed:
+        set_padded_weights(w)
+        return
     for i in range(w.rows):
         length = row_absolute_dot(w, i, w.unit)
         w.weight[i] = where(length > 0.0, 1.0 / length, 0.0)
@@ -39,7 +45,7 @@ def set_weights(w: Block) -> None:
 def _balance_flat_variables(w: Block) -> None:
     """Size variables without curvature so that each has a fair share of the rows that it is in."""
     share, fair, is_flat = w.x_size, w.gradient_size, w.pull
-    size = largest(part(w.P, 0), w.n * w.n)
+    size = largest_entry(w.P, w.n)
     for j in range(w.n):
         flat = (w.P[j, j] <= 0.0) & (w.P[j, j] >= -ENTRY_NOISE * w.n * size)
         is_flat[j] = where(flat, 1.0, 0.0)

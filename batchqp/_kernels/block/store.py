@@ -18,7 +18,6 @@ from ..simd import (
     write_one,
     write_pair,
 )
-from .fold import is_folded, store_row_multipliers
 from .kinks import merge_kink_multipliers
 from .look_ahead import ask_if_short
 
@@ -31,8 +30,6 @@ def store(w: Block) -> int:
     if w.rows:
         _store(w, w.z, job.y, job.p)
         _store(w, part(w.z, job.p), job.z, job.m)
-    if not w.has_rows and is_folded(w):  # the first test prunes the branch at compile time
-        store_row_multipliers(w)
     if w.is_soft:
         merge_kink_multipliers(w)
     if job.z_box >= 0:

@@ -32,4 +32,5 @@ DECADES = 32
 ARRAYS = 3  # the limit's own value, its row of C or of P, its entry of q
 
 # Where the packed method starts. `EITHER` leaves it to each problem.
-EITHER, VERTEX, FREE = range(3)
+# `SWEPT` is a vertex that coordinate descent has brought nearer.
+EITHER, VERTEX, FREE, SWEPT = range(4)

@@ -56,7 +56,7 @@ _INTEGERS = (
     "m",  # rows of G
     "p",  # rows of A
     "bounds",  # n if there are bounds, else 0
-    "fold",  # see block/fold.py; 0 for none
+    "fold",  # see presolve/fold.py; 0 for none
     "definite_only",  # if not 0, the dual method leaves a singular P to the next
     "max_iter",
     "retry",  # if not 0, solve only the problems whose stored status is one of these bits

@@ -152,6 +152,7 @@ def named_sizes(n: Any, rows: Any, variant: Variant, smaller: Any = min) -> dict
         sides=2 * limits,
         n_8=n_8,  # these are whole packs
         spare_8=n_8 + PACK,
+        double_8=2 * n_8 + PACK,
         rows_8=rows_8,
         limits_8=n_8 + rows_8 + PACK,
         packed=limits // variant.width + 1,  # entries that hold a plain float for every limit

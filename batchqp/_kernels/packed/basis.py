@@ -13,13 +13,13 @@ from math import inf
 
 from ..compiler.jit import step
 from ..contract.tolerances import FLAT, NARROW
+from ..presolve.tiles import plain_index
 from ..simd import Block, Vector, maximum, sqrt, where
 from ..simd.packs import add_two_outer, counting, gather, integers, pack, set_pack, spread, total
 from .limits import enter_piece, force_range
-from .vectors import combine, combine_sparse, dots, pad, set_all, set_multiple
+from .vectors import combine, combine_sparse, dots, set_all, set_multiple
 
 MATRICES = dict(
-    H=("n", "n_8"),  # P
     diagonal=("n_8",),  # of P, with any ridge
     linear=int,  # whether that is zero
 )
@@ -28,6 +28,7 @@ SCRATCH = dict(
     ridge=("n_8",),
     moving=("spare_8",),  # integers: the variables that are not held, then the two rows more
     count=int,  # of those variables
+    span=int,  # no member lies in a column from here on
     free_end=int,  # no free column lies from here on
     growth=(),  # the largest squared length that a free column has had, in units
     narrow=int,  # whether a limit has joined at so small an angle that the answer needs refining
@@ -94,7 +95,7 @@ def set_rates(w: Block, i: int) -> None:
     if i < w.n_8:
         set_multiple(rates(w), 1.0, w.D[i], w.n_8)
     else:
-        pad(w.normal, w.C[i - w.n_8], w.n, 0.0)
+        set_multiple(w.normal, 1.0, w.C[plain_index(w, i)], w.n_8)
         express(w, rates(w), w.normal, True)
 
 
@@ -144,7 +145,7 @@ def curve_of(w: Block, c: int) -> float:
         set_all(w.bend, 0.0, w.n_8)
         return 0.0
     set_all(w.normal, 0.0, w.n_8)
-    combine(w.normal, w.H, integers(w.moving), moved, w.edge, w.n_8)
+    combine(w.normal, w.P, integers(w.moving), moved, w.edge, w.n_8)
     terms = length = 0.0
     for t in range(moved):
         j = integers(w.moving)[t]

@@ -10,6 +10,7 @@ from ..block.look_ahead import look_ahead
 from ..block.pace import count_iteration
 from ..compiler.jit import step
 from ..contract.tolerances import NEGLIGIBLE, VIOLATION
+from ..presolve.tiles import extend_to_rows, padded_count
 from ..simd import Block, Vector, maximum, where
 from ..simd.packs import greatest, integers, pack, set_pack, spread
 from .basis import (
@@ -26,7 +27,6 @@ from .basis import (
     set_path,
     set_rates,
 )
-from .limits import extend_to_rows, padded_count
 from .vectors import add_multiple, keep_best, set_multiple, winner
 
 # How a phase ends. After `SHIFTED`, x or the forces must be corrected before it goes on.

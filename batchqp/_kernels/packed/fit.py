@@ -17,8 +17,8 @@ from . import rounds
 from .basis import forces, set_edge
 from .descent import DONE, STOPPED, size_of
 from .rounds import balance, clip, meet_goals, optimise, prepare, publish, settle
-from .starts import start_at_vertex
 from .vectors import add_multiple, combine, combine_sparse, dot, dots, set_all, set_multiple
+from .vertex import start_at_vertex
 
 LAYOUT = Layout(
     "packed_fit",
@@ -69,7 +69,7 @@ def _load_factor(w: Block) -> None:
     """R, and the true diagonal of R'R, which the record may have raised."""
     for j in range(w.n):
         load(w, w.R[j], w.job.P + 8 * w.n * (w.n + j), w.job.P_stride, w.n)
-        w.squares[j] = w.H[j, j] = dot(w.R[j], w.R[j], w.n_8) + 0.0 * w.P[j, j]  # keeps NaN
+        w.squares[j] = w.P[j, j] = dot(w.R[j], w.R[j], w.n_8) + 0.0 * w.P[j, j]  # keeps NaN
 
 
 @step

@@ -6,78 +6,134 @@ Whatever it cannot verify, unbounded problems included, goes on to the next meth
 from ..compiler.jit import step
 from ..contract import codes
 from ..contract.layout import Layout
-from ..linalg import largest
-from ..simd import Block, part
+from ..linalg import largest_entry
+from ..simd import Block, count
+from ..simd.packs import pack
 from ..verdicts.convexity import is_convex
 from ..verdicts.verify import optimal, set_objective, strict_tolerance
-from . import rounds
+from . import factor, from_minimum, rounds, sweeps
 from .descent import DONE, STOPPED
+from .factor import apply_inverse, choose_variables, invert, is_firm
+from .from_minimum import climb, newton_step, start_free
 from .rounds import (
+    add_forces,
     balance,
     clip,
     meet_goals,
     optimise,
-    pad_cost,
     prepare,
     publish,
+    read_diagonal,
     set_gradient,
+    set_noise,
     settle,
 )
-from .starts import invert, is_firm, is_near_a_vertex, start_at_vertex, start_free
+from .sweeps import sweep_towards_answer
+from .vertex import start_at_vertex
 
 LAYOUT = Layout(
-    "packed", matrices=dict(definite=int, convex=int, **rounds.MATRICES), scratch=rounds.SCRATCH
+    "packed",
+    matrices=dict(
+        definite=int, convex=int, **rounds.MATRICES, **factor.MATRICES, **from_minimum.MATRICES
+    ),
+    scratch=rounds.SCRATCH | factor.SCRATCH | from_minimum.SCRATCH | sweeps.SCRATCH,
 )
 
 _ROUNDS = 5
+#: The vertex is the nearer start once this share of the free minimum lies outside its bounds,
+_OUTSIDE = 0.35
+#: if there are this many variables for each equality.
+_FEW_EQUALITIES = 8
 
 
 @step
 def solve(w: Block, new_cost: bool, new_rows: bool) -> None:
     prepare(w, new_cost, new_rows)
+    if new_cost | new_rows:
+        w.saved = False
     if new_cost:
         _classify(w)
-    stale = w.definite != 0 and not w.is_soft and not is_near_a_vertex(w)
-    if stale:
-        start_free(w)
-    going = stale or start_at_vertex(w)
-    for done in range(_ROUNDS):
-        if stale:
-            meet_goals(w)
-            set_gradient(w)
-            balance(w)
-        outcome = optimise(w, done) if going and w.convex else STOPPED
-        if w.status == codes.INFEASIBLE:
-            return
-        settle(w)
-        clip(w)
-        set_gradient(w)
-        publish(w)
-        ready = outcome == DONE and (done > 0 or not w.narrow)
-        if ready and optimal(w, strict_tolerance(w), True):
-            w.status = codes.SOLVED
-        if w.status != codes.NUMERICAL_ERROR or outcome == STOPPED:
-            break
-        stale = True
+    if not w.is_soft and w.definite and not _is_near_a_vertex(w):
+        _solve_from_minimum(w)
+    else:
+        _solve_from_vertex(w)
     set_objective(w)
 
 
 @step
+def _solve_from_minimum(w: Block) -> None:
+    start_free(w)
+    for done in range(_ROUNDS):
+        set_gradient(w)
+        if done:
+            add_forces(w)
+        newton_step(w)
+        if _conclude(w, climb(w, set_noise(w, done)), done):
+            return
+
+
+@step
+def _solve_from_vertex(w: Block) -> None:
+    if not w.is_soft and w.job.origin == codes.SWEPT and w.convex:
+        sweep_towards_answer(w)
+    going = start_at_vertex(w) and w.convex
+    for done in range(_ROUNDS):
+        if done:
+            meet_goals(w)
+            set_gradient(w)
+            balance(w)
+        if _conclude(w, optimise(w, done) if going else STOPPED, done):
+            return
+
+
+@step(inline=False)
+def _conclude(w: Block, outcome: int, done: int) -> bool:
+    """Verify a round's answer. Returns whether that round is the last."""
+    if w.status == codes.INFEASIBLE:
+        return True
+    settle(w)
+    clip(w)
+    set_gradient(w)
+    publish(w)
+    ready = outcome == DONE and (done > 0 or not w.narrow)
+    if ready and optimal(w, strict_tolerance(w), True):
+        w.status = codes.SOLVED
+    return w.status != codes.NUMERICAL_ERROR or outcome == STOPPED
+
+
+@step
 def _classify(w: Block) -> None:
-    """`definite` is set only with W, which a start at a vertex does without."""
+    """`definite` is set only with the inverse, which a start at a vertex does without."""
     w.definite = False
     if w.linear:
-        w.convex = largest(part(w.P, 0), w.n * w.n) == 0.0
+        w.convex = largest_entry(w.P, w.n) == 0.0
     else:
         w.convex = _factor(w) or is_convex(w, w.D)
     if w.mended > 0.0:
-        pad_cost(w)
+        read_diagonal(w)
         _factor(w)
 
 
 @step(inline=False)
 def _factor(w: Block) -> bool:
-    if w.is_soft or w.job.origin == codes.VERTEX:
+    """A factor that serves the whole batch keeps the variables that one problem fixes."""
+    choose_variables(w, w.job.P_stride | w.job.ridge_stride != 0)
+    if w.is_soft or w.job.origin in (codes.VERTEX, codes.SWEPT):
         return is_firm(w)
     w.definite = invert(w)
     return w.definite != 0
+
+
+@step
+def _is_near_a_vertex(w: Block) -> bool:
+    """Judged from the free minimum, for a definite P."""
+    if w.job.start_x or w.job.origin == codes.FREE:
+        return w.job.start_x != 0
+    if not w.job.bounds or _FEW_EQUALITIES * w.job.p > w.n:
+        return False
+    apply_inverse(w, w.path, w.q)
+    outside = 0
+    for k in range(w.n_8 >> 3):
+        x = -pack(w.path, 8 * k)
+        outside += count((x < pack(w.low, 8 * k)) | (x > pack(w.high, 8 * k)))
+    return outside > _OUTSIDE * w.n

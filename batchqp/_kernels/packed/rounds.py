@@ -1,27 +1,35 @@
 """What the packed kernels share: preparing, the two phases, and refinement between rounds."""
 
-from ..block.kinks import first_kink, split_kink_multipliers
+from ..block import padded
+from ..block.kinks import first_kink, split_within
+from ..block.padded import single_rows_times
 from ..compiler.jit import step
 from ..contract.tolerances import VIOLATION
 from ..linalg import fill
-from ..simd import Block, maximum, minimum, part, where
-from ..simd.packs import greatest, integers, pack, set_pack, spread
-from . import ascent, basis, descent, limits, starts, vectors
+from ..presolve import chain
+from ..presolve.chain import postsolve, presolve
+from ..presolve.fixed import balance_fixed_variables
+from ..presolve.tiles import extend_to_rows, pad_limits, padded_count, plain_index
+from ..simd import Block, bits, maximum, minimum, part, where
+from ..simd.packs import diagonal_pack, greatest, integers, pack, set_pack, spread
+from . import basis, descent, limits, pricing, vectors
 from .ascent import ascend
 from .basis import express, forces, free_part, set_path
 from .descent import DONE, descend, size_of
-from .limits import extend_to_rows, make_tiles, open_limits, pad_limits, padded_count, row_count
-from .vectors import add_multiple, combine, combine_sparse, dots, pad, set_all, set_multiple, unpad
+from .limits import open_limits
+from .vectors import add_multiple, combine, combine_sparse, dots, set_all, set_multiple, unpad
 
-MATRICES = vectors.MATRICES | limits.MATRICES | basis.MATRICES | starts.MATRICES
+MATRICES = padded.MATRICES | chain.MATRICES | vectors.MATRICES | limits.MATRICES | basis.MATRICES
 SCRATCH = dict(
+    **chain.SCRATCH,
     **vectors.SCRATCH,
     **limits.SCRATCH,
     **basis.SCRATCH,
     **descent.SCRATCH,
-    **ascent.SCRATCH,
+    **pricing.SCRATCH,
+    q=("n_8",),  # these two are the common fields, padded
+    value=("limits_8",),
     give=(),  # round-off in a force, in units
-    cost=("n_8",),  # q
     rise=("spare_8",),  # the gradient, and then with the rows' pull
 )
 
@@ -34,50 +42,53 @@ _FINER = 0.03
 @step(inline=False)
 def prepare(w: Block, new_cost: bool, new_rows: bool) -> None:
     if new_cost:
-        pad_cost(w)
-    if new_rows:
-        make_tiles(w)
+        read_diagonal(w)
+    presolve(w, new_rows)
     if new_cost | new_rows:
         pad_limits(w, w.size, w.weight, 0.0)
-        pad(w.units, w.unit, w.n, 0.0)
         set_multiple(w.price, 1.0, w.size, padded_count(w))
-        w.saved, w.least_price = False, 1.0
-    pad(w.cost, w.q, w.n, 0.0)
+        w.least_price = 1.0
     open_limits(w)
-    set_multiple(w.wanted, 1.0, w.price, padded_count(w))
     w.narrow = False
 
 
 @step(inline=False)
-def pad_cost(w: Block) -> None:
-    curved = False
-    for j in range(w.n):
-        pad(w.H[j], w.P[j], w.n, 0.0)
-        w.diagonal[j], integers(w.every)[j] = w.P[j, j], j
-        curved |= w.P[j, j] != 0.0
+def read_diagonal(w: Block) -> None:
+    curved = 0
+    for k in range(w.n_8 >> 3):
+        set_pack(w.diagonal, 8 * k, diagonal_pack(w.P, 8 * k))
+        curved |= bits(pack(w.diagonal, 8 * k) != 0.0)
     w.linear = not curved
+    for j in range(0 if integers(w.every)[w.n_8 - 1] else w.n_8):
+        integers(w.every)[j] = j
+
+
+@step
+def set_noise(w: Block, done: int) -> float:
+    """Set `give` for the round after this many. Returns the share of x that is round-off."""
+    fineness, load = 1.0, spread(0.0)
+    for _ in range(min(done, 2)):
+        fineness *= _FINER
+    for k in range(w.n_8 >> 3):
+        terms = abs(pack(w.q, 8 * k)) + pack(w.diagonal, 8 * k) * abs(pack(w.level, 8 * k))
+        load = maximum(terms * pack(w.unit, 8 * k), load)
+    w.give = fineness * _WRONG * greatest(load) + 1e-300
+    return fineness * VIOLATION
 
 
 @step
 def optimise(w: Block, done: int) -> int:
     """Both phases, after this many rounds."""
-    fineness, load = 1.0, spread(0.0)
-    for _ in range(min(done, 2)):
-        fineness *= _FINER
-    for k in range(w.n_8 >> 3):
-        size = pack(w.size, 8 * k)
-        terms = abs(pack(w.cost, 8 * k)) + pack(w.diagonal, 8 * k) * abs(pack(w.level, 8 * k))
-        load = maximum(where(size > 0.0, terms / size, 0.0), load)
-    w.give = fineness * _WRONG * greatest(load) + 1e-300
+    noise = set_noise(w, done)
     outcome = descend(w, w.give)
-    return ascend(w, fineness * VIOLATION) if outcome == DONE else outcome
+    return ascend(w, noise) if outcome == DONE else outcome
 
 
 @step(inline=False)
 def meet_goals(w: Block) -> None:
     """Put x on the members."""
     member = integers(w.member)
-    if row_count(w):
+    if w.general_count:
         extend_to_rows(w, w.level)
         for c in range(w.n_8):
             w.along[c] = w.goal[c] - w.level[member[c]] if member[c] >= 0 else 0.0
@@ -88,7 +99,7 @@ def meet_goals(w: Block) -> None:
 @step
 def settle(w: Block) -> None:
     """Put each held variable exactly on its goal."""
-    for c in range(w.n):
+    for c in range(w.span):
         j = integers(w.owner)[c]
         if j < w.n_8:
             w.level[j] = w.goal[c]
@@ -105,9 +116,9 @@ def clip(w: Block) -> None:
 
 @step(inline=False)
 def set_gradient(w: Block) -> None:
-    set_multiple(w.rise, 1.0, w.cost, w.n_8)
+    set_multiple(w.rise, 1.0, w.q, w.n_8)
     if not w.linear:
-        combine_sparse(w, w.rise, w.H, integers(w.every), w.n, w.level)
+        combine_sparse(w, w.rise, w.P, integers(w.every), w.n, w.level)
 
 
 @step(inline=False)
@@ -115,29 +126,34 @@ def add_pull(w: Block, in_range: bool) -> None:
     """Set the rows' entries of `z`, and `gradient` and `pull`. Then add `pull` to `rise`."""
     picked, found = integers(w.picked), 0
     fill(w.z, 0.0, w.rows)
-    for c in range(w.n if row_count(w) else 0):
-        row, force = integers(w.member)[c] - w.n_8, forces(w)[c]
-        if row >= 0:
+    for c in range(w.span if w.general_count else 0):
+        i, force = integers(w.member)[c], forces(w)[c]
+        if i >= w.n_8:
+            picked[found] = row = plain_index(w, i)
             w.z[row] = minimum(w.most[c], maximum(w.least[c], force)) if in_range else force
-            picked[found], found = row, found + 1
-    set_all(w.bend, 0.0, w.n_8)
-    combine(w.bend, w.C, picked, found, w.z, w.n_8)  # reads on into the next row
-    unpad(w.pull, w.bend, w.n)
+            found += 1
+    set_all(w.pull, 0.0, w.n_8)
+    combine(w.pull, w.C, picked, found, w.z, w.n_8)
     unpad(w.gradient, w.rise, w.n)
-    pad(w.bend, w.pull, w.n, 0.0)
-    add_multiple(w.rise, 1.0, w.bend, w.n_8)
+    add_multiple(w.rise, 1.0, w.pull, w.n_8)
+
+
+@step(inline=False)
+def add_forces(w: Block) -> None:
+    """From the gradient in `rise` to its residual."""
+    add_pull(w, False)
+    for k in range(w.n_8 >> 3 if w.is_soft else 0):
+        slope = where(pack(w.wanted, 8 * k) > 0.0, pack(w.slope, 8 * k), 0.0)
+        set_pack(w.rise, 8 * k, pack(w.rise, 8 * k) + slope)
+    for c in range(w.span):
+        w.rise[integers(w.owner)[c]] += forces(w)[c]
+    w.rise[w.n_8 + 7] = 0.0
 
 
 @step(inline=False)
 def balance(w: Block) -> float:
     """Correct the forces, and go to the minimum on the working set. Returns the move's size."""
-    add_pull(w, False)
-    for k in range(w.n_8 >> 3 if w.is_soft else 0):
-        slope = where(pack(w.wanted, 8 * k) > 0.0, pack(w.slope, 8 * k), 0.0)
-        set_pack(w.rise, 8 * k, pack(w.rise, 8 * k) + slope)
-    for c in range(w.n):
-        w.rise[integers(w.owner)[c]] += forces(w)[c]
-    w.rise[w.n_8 + 7] = 0.0
+    add_forces(w)
     express(w, w.bend, w.rise, False)
     free_part(w, w.bend)
     for k in range(w.n_8 >> 3):
@@ -152,17 +168,25 @@ def balance(w: Block) -> float:
 def publish(w: Block) -> None:
     """Set `x`, `z` and all that `verify.evaluate` would, given the gradient in `rise`."""
     add_pull(w, True)
-    extend_to_rows(w, w.level)
     unpad(w.x, w.level, w.n)
-    unpad(w.value, part(w.level, w.n_8), row_count(w))
-    unpad(part(w.value, w.rows), w.level, w.n)
-    unpad(part(w.z, w.rows), w.slope, w.n)
-    for c in range(w.n):
+    _set_values(w)
+    set_multiple(part(w.z, w.rows), 1.0, w.slope, w.n_8)
+    for c in range(w.span):
         j = integers(w.owner)[c]
         if j < w.n_8:
             w.z[w.rows + j] = minimum(w.most[c], maximum(w.least[c], -w.rise[j]))
+    balance_fixed_variables(w, w.rise)
     if w.is_soft:
-        unpad(part(w.value, first_kink(w)), w.level, w.job.kinks)
-        split_kink_multipliers(w)
+        split_within(w, w.floor, w.ceiling)
         for j in range(w.job.kinks):
             w.pull[j] += w.z[first_kink(w) + j]
+    postsolve(w)
+
+
+@step
+def _set_values(w: Block) -> None:
+    single_rows_times(w, w.value, w.level)
+    extend_to_rows(w, w.level)
+    for g in range(w.general_count):
+        w.value[integers(w.general)[g]] = w.level[w.n_8 + g]
+    set_multiple(part(w.value, w.rows), 1.0, w.level, w.n_8)

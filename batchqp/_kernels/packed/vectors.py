@@ -3,7 +3,8 @@
 from typing import Any
 
 from ..compiler.jit import step
-from ..simd import Block, Lanes, Matrix, Vector, where
+from ..linalg import eight_dots
+from ..simd import Block, Lanes, Matrix, Vector, part, some, start_of, where
 from ..simd.packs import (
     add_dots,
     add_rows,
@@ -11,19 +12,27 @@ from ..simd.packs import (
     greatest,
     integers,
     pack,
+    read_some,
     set_pack,
     spread,
+    subtract_rows,
     total,
 )
 
 MATRICES = dict(every=("n_8",))  # the integers from 0
-SCRATCH = dict(picked=("spare_8",))
+SCRATCH = dict(picked=("limits_8",))
 
 
 @step(inline=False)
 def combine(out: Vector, M: Matrix, rows: Any, count: int, u: Vector, length: int) -> None:
     """out += u[i] * M[i], over the first `count` of `rows`."""
     add_rows(M, rows, count, length, u, out)
+
+
+@step(inline=False)
+def eliminate(out: Vector, M: Matrix, rows: Any, count: int, column: Vector, length: int) -> None:
+    """out -= M[i, j] * M[i], for those rows and the `column` that starts at M[0, j]."""
+    subtract_rows(M, rows, count, length, column, out)
 
 
 @step(inline=False)
@@ -40,6 +49,25 @@ def combine_sparse(w: Block, out: Vector, M: Matrix, rows: Any, count: int, u: V
         picked[found] = rows[t]
         found += u[rows[t]] != 0.0
     combine(out, M, picked, found, u, w.n_8)
+
+
+@step(inline=False)
+def leading_dots(
+    w: Block, out: Vector, M: Matrix, count: int, v: Vector, first: int, last: int
+) -> None:
+    """out = M v for its first rows, rounded up to a pack. v is zero outside those columns."""
+    for k in range(count + 7 >> 3):
+        set_pack(out, 8 * k, eight_dots(M, integers(part(w.every, 8 * k)), v, first, last))
+
+
+@step
+def extent(v: Vector, length: int) -> tuple[int, int]:
+    """Where the packs that are not zero begin and end."""
+    first, last = length, 0
+    for k in range(length >> 3):
+        filled = some(pack(v, 8 * k) != 0.0)
+        first, last = min(8 * k, first) if filled else first, 8 * k + 8 if filled else last
+    return first, last
 
 
 @step
@@ -69,16 +97,10 @@ def dot(a: Vector, b: Vector, length: int) -> float:
 
 
 @step
-def pad(out: Vector, v: Vector, n: int, filler: float) -> None:
-    """Copy n entries of `v`, and fill up the last pack."""
-    whole = n & -8
-    set_multiple(out, 1.0, v, whole)
-    if whole < n:
-        set_pack(out, whole, spread(filler))
-        if whole:
-            set_pack(out, n - 8, pack(v, n - 8))
-        for j in range(0 if whole else n):
-            out[j] = v[j]
+def pad(out: Vector, v: Vector, n: int) -> None:
+    """Copy n entries of `v`, and fill up the last pack with zeros."""
+    for k in range(n + 7 >> 3):
+        set_pack(out, 8 * k, read_some(start_of(v), 8 * k, n))
 
 
 @step

@@ -1,7 +1,7 @@
 """All LLVM: numbers that hold one value for each problem of a block, and the memory behind them."""
 
 from .block import Block, job_at, nanoseconds, open_block, with_kept_groups
-from .lanes import Lanes, Mask, count, lane, maximum, minimum, some, sqrt, where
+from .lanes import Lanes, Mask, bits, count, lane, lowest_bit, maximum, minimum, some, sqrt, where
 from .memory import Matrix, Vector, part, pick, plain, put, reshaped, splat
 from .transfer import (
     places,
@@ -22,9 +22,11 @@ __all__ = [
     "Mask",
     "Matrix",
     "Vector",
+    "bits",
     "count",
     "job_at",
     "lane",
+    "lowest_bit",
     "maximum",
     "minimum",
     "nanoseconds",

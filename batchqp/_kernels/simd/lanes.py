@@ -249,6 +249,18 @@ def count(_: Any, mask: Mask) -> Any:
 
 
 @intrinsic
+def bits(_: Any, mask: Mask) -> Any:
+    """An integer whose bit k is lane k."""
+    return types.int64(mask_of(width_of(mask))), lambda c, b, s, args: _bits(b, args[0])
+
+
+@intrinsic
+def lowest_bit(_: Any, number: int) -> Any:
+    """Its place, or 64 if there is none."""
+    return types.int64(types.int64), lambda c, builder, s, args: builder.cttz(args[0], BIT(0))
+
+
+@intrinsic
 def lane(_: Any, x: Lanes, k: int) -> Any:
     """Lane k as a float."""
     return types.float64(x, types.int64), lambda c, builder, s, args: element(builder, *args)

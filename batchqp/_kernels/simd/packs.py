@@ -1,6 +1,6 @@
 """Packs: eight consecutive numbers of one problem, as `Lanes`. For kernels of width 1.
 
-The three products at the end hold a stretch of one vector in registers while they pass over a
+The products at the end hold a stretch of one vector in registers while they pass over a
 list of a matrix's rows. Nearly all the arithmetic of a packed kernel is theirs.
 """
 
@@ -84,6 +84,24 @@ def read_pack(_: Any, address: int, j: int) -> Any:
 
 
 @intrinsic
+def read_some(_: Any, address: int, j: int, end: int) -> Any:
+    """`read_pack`, with zeros from entry `end` on. That memory is not touched."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        start = _at(builder, builder.inttoptr(args[0], F64.as_pointer()), args[1])
+        places = ir.Constant(ir.VectorType(I32, PACK), list(range(PACK)))
+        left = builder.trunc(builder.sub(args[2], args[1]), I32)
+        left = builder.insert_element(ir.Constant(places.type, None), left, I32(0))
+        mask = builder.icmp_signed("<", places, shuffle(builder, left, left, [0] * PACK))
+        operands = [builder.bitcast(start, _VALUE.as_pointer()), I32(8), mask, _VALUE(None)]
+        kind = ir.FunctionType(_VALUE, [operand.type for operand in operands])
+        load = cgutils.get_or_insert_function(builder.module, kind, "llvm.masked.load.v8f64.p0")
+        return builder.call(load, operands)
+
+    return _PACK(types.int64, types.int64, types.int64), emit
+
+
+@intrinsic
 def set_pack(_: Any, vector: Vector, j: int, value: Lanes) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
         start = _start(context, builder, args[0], builder.add(args[1], I64(PACK)))
@@ -108,6 +126,24 @@ def counting(_: Any) -> Any:
 @intrinsic
 def total(_: Any, x: Lanes) -> Any:
     return types.float64(_PACK), lambda c, builder, s, args: _fold(builder, args[0], builder.fadd)
+
+
+@intrinsic
+def totals(_: Any, packs: Any) -> Any:
+    """The `total` of each of eight packs, as a pack."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        sums = cgutils.unpack_tuple(builder, args[0])
+        orders = [0, 8, 2, 10, 4, 12, 6, 14], [0, 1, 4, 5, 8, 9, 12, 13], [0, 1, 4, 5, 8, 9, 12, 13]
+        for order, offset in zip(orders, (1, 2, 2), strict=True):
+            halves = order, [k + offset for k in order]
+            sums = [
+                builder.fadd(*(shuffle(builder, a, b, half) for half in halves))
+                for a, b in zip(sums[::2], sums[1::2], strict=True)
+            ]
+        return sums[0]
+
+    return _PACK(packs), emit
 
 
 @intrinsic
@@ -153,6 +189,20 @@ def gather(_: Any, vector: Vector, indices: Any, j: int) -> Any:
     return _PACK(vector, _INDICES, types.int64), emit
 
 
+@intrinsic
+def diagonal_pack(_: Any, M: Matrix, j: int) -> Any:
+    """M[j, j] to M[j + 7, j + 7]."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        start, height, stride = cgutils.unpack_tuple(builder, args[0])
+        check_index(context, builder, builder.add(args[1], I64(PACK - 1)), height)
+        step = builder.add(stride, I64(1))
+        offsets = [builder.mul(builder.add(args[1], I64(k)), step) for k in range(PACK)]
+        return assemble(builder, [builder.load(_at(builder, start, k)) for k in offsets])
+
+    return _PACK(M, types.int64), emit
+
+
 class _Pass:
     """Emits a product's loops: over stretches of the columns, and in each over the listed rows."""
 
@@ -195,29 +245,49 @@ def _signature(M: types.Type, *vectors: types.Type) -> Any:
     return types.none(M, _INDICES, types.int64, types.int64, *vectors)
 
 
+def _sum_rows(loops: _Pass, factor: Callable[[ir.Value], ir.Value]) -> ir.Value:
+    """Add each listed row, times the `factor` of its index, to the last vector."""
+    builder, target = loops.builder, loops.vectors[-1]
+
+    def stretch(first: ir.Value, offsets: range) -> None:
+        starts = loops.stretch(target, first, offsets)
+        sums = [cgutils.alloca_once_value(builder, value) for value in starts]
+        with cgutils.for_range(builder, loops.count) as loop:
+            index, row = loops.row(loop.index, first)
+            multiple = factor(index)
+            for k, place in zip(offsets, sums, strict=True):
+                terms = multiple, _load(builder, row, k), builder.load(place)
+                builder.store(call_llvm(builder, "fmuladd", *terms), place)
+        for k, place in zip(offsets, sums, strict=True):
+            _store(builder, _at(builder, target, first), k, builder.load(place))
+
+    return loops.over_stretches(_IN_REGISTERS, stretch)
+
+
 @intrinsic
 def add_rows(_: Any, M: Matrix, rows: Any, count: int, columns: int, u: Vector, out: Vector) -> Any:
     """out += u[i] * M[i] for the first `count` of `rows`. `columns` is a multiple of 8."""
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
         loops = _Pass(context, builder, args)
-        factors, target = loops.vectors
-
-        def stretch(first: ir.Value, offsets: range) -> None:
-            starts = loops.stretch(target, first, offsets)
-            sums = [cgutils.alloca_once_value(builder, value) for value in starts]
-            with cgutils.for_range(builder, loops.count) as loop:
-                index, row = loops.row(loop.index, first)
-                factor = loops.factor(factors, index)
-                for k, place in zip(offsets, sums, strict=True):
-                    terms = factor, _load(builder, row, k), builder.load(place)
-                    builder.store(call_llvm(builder, "fmuladd", *terms), place)
-            for k, place in zip(offsets, sums, strict=True):
-                _store(builder, _at(builder, target, first), k, builder.load(place))
-
-        return loops.over_stretches(_IN_REGISTERS, stretch)
+        return _sum_rows(loops, lambda index: loops.factor(loops.vectors[0], index))
 
     return _signature(M, u, out), emit
+
+
+@intrinsic
+def subtract_rows(
+    _: Any, M: Matrix, rows: Any, count: int, columns: int, column: Vector, out: Vector
+) -> Any:
+    """out -= M[i, j] * M[i] for those rows, where `column` starts at M[0, j]."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        loops, stride = _Pass(context, builder, args), builder.extract_value(args[0], 2)
+        return _sum_rows(
+            loops, lambda i: builder.fneg(loops.factor(loops.vectors[0], builder.mul(i, stride)))
+        )
+
+    return _signature(M, column, out), emit
 
 
 @intrinsic
@@ -243,6 +313,29 @@ def add_dots(_: Any, M: Matrix, rows: Any, count: int, columns: int, v: Vector, 
     return _signature(M, v, out), emit
 
 
+def _add_outer(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+    loops = _Pass(context, builder, args)
+
+    def stretch(first: ir.Value, offsets: range) -> None:
+        held = [loops.stretch(vector, first, offsets) for vector in loops.vectors[1::2]]
+        with cgutils.for_range(builder, loops.count) as loop:
+            index, row = loops.row(loop.index, first)
+            factors = [loops.factor(vector, index) for vector in loops.vectors[::2]]
+            for k, *values in zip(offsets, *held, strict=True):
+                entry = _load(builder, row, k)
+                for factor, value in zip(factors, values, strict=True):
+                    entry = call_llvm(builder, "fmuladd", factor, value, entry)
+                _store(builder, row, k, entry)
+
+    return loops.over_stretches(_IN_REGISTERS, stretch)
+
+
+@intrinsic
+def add_outer(_: Any, M: Matrix, rows: Any, count: int, columns: int, u: Vector, v: Vector) -> Any:
+    """M[i] += u[i] * v for those rows."""
+    return _signature(M, u, v), _add_outer
+
+
 @intrinsic
 def add_two_outer(
     _: Any,
@@ -256,21 +349,4 @@ def add_two_outer(
     v: Vector,
 ) -> Any:
     """M[i] += a[i] * b, and then += u[i] * v, for those rows."""
-
-    def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
-        loops = _Pass(context, builder, args)
-
-        def stretch(first: ir.Value, offsets: range) -> None:
-            held = [loops.stretch(vector, first, offsets) for vector in loops.vectors[1::2]]
-            with cgutils.for_range(builder, loops.count) as loop:
-                index, row = loops.row(loop.index, first)
-                factors = [loops.factor(vector, index) for vector in loops.vectors[::2]]
-                for k, *values in zip(offsets, *held, strict=True):
-                    entry = _load(builder, row, k)
-                    for factor, value in zip(factors, values, strict=True):
-                        entry = call_llvm(builder, "fmuladd", factor, value, entry)
-                    _store(builder, row, k, entry)
-
-        return loops.over_stretches(_IN_REGISTERS, stretch)
-
-    return _signature(M, a, b, u, v), emit
+    return _signature(M, a, b, u, v), _add_outer

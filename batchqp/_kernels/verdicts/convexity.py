@@ -13,8 +13,8 @@ from ..contract.tolerances import (
     SINGULAR,
     UNIT_ROUND_OFF,
 )
-from ..linalg import factor, fill, inverse_cholesky, largest
-from ..simd import Block, Mask, Matrix, Vector, maximum, part, some, splat, where
+from ..linalg import factor, fill, inverse_cholesky, largest, largest_entry
+from ..simd import Block, Mask, Matrix, Vector, maximum, some, splat, where
 
 
 @step(inline=False)
@@ -36,7 +36,7 @@ def _is_definite_with(w: Block, scratch: Matrix, share: float) -> Mask:
 
     The exception is a variable whose whole row of P is noise.
     """
-    noise = ENTRY_NOISE * w.n * largest(part(w.P, 0), w.n * w.n)
+    noise = ENTRY_NOISE * w.n * largest_entry(w.P, w.n)
     floor = where(noise > 0.0, 2.0 * noise, 1.0)
     for j in range(w.n):
         w.x_size[j] = where(largest(w.P[j], w.n) <= noise, floor, share * maximum(w.P[j, j], 0.0))

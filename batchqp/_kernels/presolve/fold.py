@@ -6,11 +6,11 @@ goes back to the row that set it. `job.fold` is a table of each row's column, th
 
 import numpy as np
 
+from ..block.load import unlimited
+from ..block.look_ahead import ask_if_short
 from ..compiler.jit import step
 from ..linalg import fill
 from ..simd import Block, Lanes, places, read_one, read_pair, scalars, where, write_one, write_pair
-from .load import unlimited
-from .look_ahead import ask_if_short
 
 
 @step

@@ -1,0 +1,154 @@
+"""P and the rows for a packed kernel, each padded with zeros to whole packs.
+
+The pass that copies a row also counts its entries. A row with one is *single*, and is known from
+then on by that entry and its column. The others are listed as *general*.
+"""
+
+import numpy as np
+
+from ..compiler.jit import step
+from ..contract import codes
+from ..contract.layout import PACK
+from ..contract.tolerances import ASYMMETRY
+from ..simd import (
+    Block,
+    Vector,
+    bits,
+    count,
+    lowest_bit,
+    maximum,
+    minimum,
+    part,
+    read_pair,
+    row_places,
+    scalars,
+    sqrt,
+    where,
+)
+from ..simd.packs import (
+    counting,
+    diagonal_pack,
+    gather,
+    greatest,
+    integers,
+    pack,
+    read_pack,
+    read_some,
+    set_pack,
+    spread,
+    total,
+)
+from .kinks import first_kink
+
+#: The first five take the place of the common fields.
+MATRICES = dict(
+    P=("n_8", "n_8"),
+    C=("rows_1", "n_8"),
+    unit=("n_8",),
+    coupled=("n_8",),
+    weight=("limits_8",),
+    entry=("rows_8",),  # of a single row, else 0
+    column=("rows_8",),  # integers: of a single row, else 0
+    filled=("rows_8",),  # integers: how many entries a row has
+    general=("limits_8",),  # integers, padded with the row of zeros
+    general_count=int,
+    general_p=int,  # how many of them are rows of A
+)
+
+#: A single row's entry can be inverted within this factor of 1.
+_SAFE = 1e100
+
+
+@step
+def load_padded_cost(w: Block) -> bool:
+    """The symmetric part of P, in one pass. Returns whether it may stand for P.
+
+    A packed kernel reads only the rows of P that it needs, so this refuses one that is not finite.
+    """
+    start, n = w.job.P + w.problems[0] * w.job.P_stride, w.n
+    skew = size = poison = spread(0.0)
+    for k in range(w.n_8 >> 3):
+        i = PACK * k
+        rows, inside = row_places(minimum(i + counting(), n - 1), start, 8 * n), counting() < n - i
+        for pair in range(n + 1 >> 1):
+            j = min(2 * pair, n - 2)  # the last pair may overlap
+            for entries in read_pair(rows, j):
+                down, across = where(inside, entries, 0.0), read_some(start + 8 * j * n, i, n)
+                set_pack(w.P[j], i, 0.5 * (down + across))
+                skew, size, j = maximum(abs(down - across), skew), maximum(abs(down), size), j + 1
+            poison += 0.0 * (pack(w.P[j - 2], i) + pack(w.P[j - 1], i))
+    w.asymmetry = 0.0 if total(poison) == 0.0 else codes.BAD_P
+    return greatest(skew) <= ASYMMETRY * greatest(size) or w.asymmetry > 0.0
+
+
+@step(inline=False)
+def load_padded_rows(w: Block) -> None:
+    job, problem, general = w.job, w.problems[0], integers(w.general)
+    w.general_count = 0
+    _load_rows(w, 0, job.A + problem * job.A_stride, job.p)
+    w.general_p = w.general_count
+    _load_rows(w, job.p, job.G + problem * job.G_stride, job.m)
+    for g in range(w.general_count, w.general_count + PACK):
+        general[g] = w.rows
+    for j in range(job.kinks if w.is_soft else 0):
+        w.entry[first_kink(w) + j], integers(w.column)[first_kink(w) + j] = 1.0, j
+
+
+@step
+def _load_rows(w: Block, first: int, start: int, rows: int) -> None:
+    listed, last = w.general_count, w.n_8 - PACK
+    for i in range(first, first + rows):
+        source, row = start + 8 * w.n * (i - first), w.C[i]
+        values = read_some(source, last, w.n)
+        set_pack(row, last, values)
+        filled, column = count(values != 0.0), last + lowest_bit(bits(values != 0.0))
+        for k in range(last >> 3):
+            values = read_pack(source, PACK * k)
+            set_pack(row, PACK * k, values)
+            found = bits(values != 0.0)
+            filled += count(values != 0.0)
+            column = PACK * k + lowest_bit(found) if found else column
+        column = column if filled == 1 else 0
+        entry = scalars(source, np.float64)[column]
+        single = (filled == 1) & (abs(entry) < _SAFE) & (abs(entry) > 1.0 / _SAFE)
+        w.entry[i], integers(w.column)[i] = where(single, entry, 0.0), column
+        integers(w.filled)[i], integers(w.general)[listed] = filled, i
+        listed += not single
+    w.general_count = listed
+
+
+@step
+def single_rows_times(w: Block, out: Vector, v: Vector) -> None:
+    """Their products with v. The rest of `out`, up to a whole pack, is overwritten."""
+    for k in range(w.rows_8 >> 3 if w.general_count < w.rows else 0):
+        set_pack(out, 8 * k, pack(w.entry, 8 * k) * gather(v, integers(w.column), 8 * k))
+
+
+@step
+def set_padded_units(w: Block) -> bool:
+    """`scaling.set_units`, if every variable has curvature. Returns whether that is so."""
+    flat = 0
+    for k in range(w.n_8 >> 3):
+        inside = counting() < w.n - 8 * k
+        diagonal = diagonal_pack(w.P, 8 * k)
+        set_pack(w.unit, 8 * k, where(inside, 1.0 / sqrt(abs(diagonal)), 0.0))
+        set_pack(w.coupled, 8 * k, spread(1.0))
+        flat |= bits(inside & (diagonal <= 0.0))
+    return not flat
+
+
+@step
+def set_padded_weights(w: Block) -> None:
+    """`scaling.set_weights`"""
+    single_rows_times(w, w.weight, w.unit)
+    for g in range(w.general_count):
+        i, length = integers(w.general)[g], spread(0.0)
+        for k in range(w.n_8 >> 3):
+            length += abs(pack(w.C[i], 8 * k)) * pack(w.unit, 8 * k)
+        w.weight[i] = total(length)
+    for k in range(w.rows_8 >> 3):
+        length = abs(pack(w.weight, 8 * k))
+        set_pack(w.weight, 8 * k, where(length > 0.0, 1.0 / length, 0.0))
+    for k in range(w.n_8 >> 3):
+        unit = pack(w.unit, 8 * k)
+        set_pack(part(w.weight, w.rows), 8 * k, where(counting() < w.n - 8 * k, 1.0 / unit, 0.0))

@@ -1,0 +1,156 @@
+"""Cholesky's factor of P, to test its curvature or to apply its inverse H."""
+
+from ..block.look_ahead import look_ahead
+from ..compiler.jit import step
+from ..contract.tolerances import FAINT, SINGULAR
+from ..deadline import cut_short
+from ..linalg import eight_dots
+from ..simd import Block, Vector, count, part, sqrt, where
+from ..simd.packs import counting, from_column, integers, pack, set_pack, spread, total
+from .vectors import combine, eliminate, extent, set_all, set_multiple
+
+MATRICES = dict(
+    W=("n_8", "n_8"),  # lower triangular, and W'W is H
+    is_diagonal=int,  # if so, H is the square of `unit` and there is no W
+    kept=("n_8",),  # 1 for the variables that are in the factor, else 0
+    order=("n_8",),  # integers: those variables
+    kept_count=int,
+)
+SCRATCH = dict(image=("n_8",))
+
+#: The inverse grows beside the factor, so much larger that the factor's round-off is lost in it.
+_LARGE = 2.0**60
+#: A product with W skips its zeros in blocks of this many rows.
+_BLOCK = 32
+
+
+@step
+def choose_variables(w: Block, without_fixed: bool) -> None:
+    order, kept = integers(w.order), 0
+    for k in range(w.n_8 >> 3):
+        every = where(counting() < w.n - 8 * k, 1.0, spread(0.0))
+        set_pack(w.kept, 8 * k, pack(w.is_open, 8 * k) if without_fixed else every)
+    for j in range(w.n):
+        order[kept] = j
+        kept += w.kept[j] > 0.0
+    w.kept_count, w.is_diagonal = kept, _is_diagonal(w)
+
+
+@step
+def _is_diagonal(w: Block) -> bool:
+    for j in range(w.n):
+        entries = 0
+        for k in range(w.n_8 >> 3):
+            entries += count(pack(w.P[j], 8 * k) != 0.0)
+        if entries > 1 or not w.P[j, j] > 0.0:
+            return False
+    return True
+
+
+@step(inline=False)
+def is_firm(w: Block) -> bool:
+    """Whether P stays definite without a little of its diagonal, in half the time of `invert`."""
+    trace = 0.0
+    for t in range(0 if w.is_diagonal else w.kept_count):
+        j = integers(w.order)[t]
+        first = j & -8
+        pivot = _reduce_row(w, t, first) - SINGULAR * w.diagonal[j]
+        if not pivot > 0.0 or cut_short(w):
+            return False
+        scale, row = 1.0 / sqrt(pivot), part(w.W[j], first)
+        set_multiple(row, scale, row, w.n_8 - first)
+        trace += scale * scale * w.diagonal[j]
+    w.firmness = 1.0 / max(trace, w.kept_count, 1.0)
+    return True
+
+
+@step
+def _reduce_row(w: Block, t: int, first: int) -> float:
+    """Take the t rows before it from a row of P, from column `first` on. Returns the pivot."""
+    order, length = integers(w.order), w.n_8 - first
+    j = order[t]
+    row = part(w.W[j], first)
+    look_ahead(w)
+    set_multiple(row, 1.0, part(w.P[j], first), length)
+    eliminate(row, from_column(w.W, first), order, t, part(w.W[0], j), length)
+    return w.W[j, j]
+
+
+@step(inline=False)
+def invert(w: Block) -> bool:
+    """Set W. Returns whether P is safely definite.
+
+    Row j first holds the factor's from the diagonal on, and a multiple of W's before that.
+    """
+    if w.is_diagonal:
+        return is_firm(w)
+    for t in range(w.kept_count):
+        j, pivot = integers(w.order)[t], _reduce_row(w, t, 0)
+        if not pivot > 0.0 or cut_short(w):
+            return False
+        row, scale, own = w.W[j], 1.0 / sqrt(pivot), _LARGE * w.diagonal[j]
+        for k in range(w.n_8 >> 3):
+            set_pack(row, 8 * k, scale * where(counting() == j - 8 * k, own, pack(row, 8 * k)))
+    trace = _keep_inverse(w)
+    w.firmness = 1.0 / max(trace, 1.0) if trace < 1.0 / FAINT else 0.0
+    return trace < 1.0 / SINGULAR
+
+
+@step
+def _keep_inverse(w: Block) -> float:
+    """Returns the trace of H, in units."""
+    trace = spread(0.0)
+    for k in range(w.n_8 >> 3):
+        kept, squares = pack(w.kept, 8 * k), spread(0.0)
+        scale = 1.0 / (_LARGE * pack(w.diagonal, 8 * k))
+        for j in range(8 * k):
+            set_pack(w.W[j], 8 * k, spread(0.0))
+        for j in range(8 * k, w.n):
+            inside = (counting() <= j - 8 * k) & (kept * w.kept[j] > 0.0)
+            entry = where(inside, scale * pack(w.W[j], 8 * k), 0.0)
+            set_pack(w.W[j], 8 * k, entry)
+            squares += entry * entry
+        trace += squares * pack(w.diagonal, 8 * k)
+    return total(trace)
+
+
+@step(inline=False)
+def apply_inverse(w: Block, out: Vector, v: Vector) -> None:
+    """out = H v"""
+    if w.is_diagonal:
+        for k in range(w.n_8 >> 3):
+            unit = pack(w.unit, 8 * k) * pack(w.kept, 8 * k)
+            set_pack(out, 8 * k, unit * unit * pack(v, 8 * k))
+        return
+    first, last = extent(v, w.n_8)
+    for k in range(first >> 3, w.n_8 >> 3):
+        rows = integers(part(w.every, 8 * k))
+        set_pack(w.image, 8 * k, eight_dots(w.W, rows, v, first, min(8 * k + 8, last)))
+    set_all(out, 0.0, w.n_8)
+    while first < w.n:
+        last = _block_end(w, first)
+        combine(out, w.W, integers(part(w.every, first)), last - first, w.image, last + 7 & -8)
+        first = last
+
+
+@step
+def inverse_column(w: Block, out: Vector, j: int) -> None:
+    """out = H[j]"""
+    if w.is_diagonal:
+        for k in range(w.n_8 >> 3):
+            unit = where(counting() == j - 8 * k, pack(w.unit, 8 * k) * pack(w.kept, 8 * k), 0.0)
+            set_pack(out, 8 * k, unit * unit)
+        return
+    set_all(out, 0.0, w.n_8)
+    first, column = j, part(w.W[0], j)
+    while first < w.n:
+        last = _block_end(w, first)
+        eliminate(out, w.W, integers(part(w.every, first)), last - first, column, last + 7 & -8)
+        first = last
+    set_multiple(out, -1.0, out, w.n_8)
+
+
+@step
+def _block_end(w: Block, first: int) -> int:
+    last = (first & -_BLOCK) + _BLOCK
+    return w.n if w.n - last < 8 else last

@@ -1,0 +1,148 @@
+"""The dual method from the free minimum, for a definite P (Goldfarb and Idnani, 1983)."""
+
+from math import inf
+
+from ..block.look_ahead import look_ahead
+from ..block.pace import count_iteration
+from ..compiler.jit import step
+from ..contract import codes
+from ..contract.tolerances import REPROJECT
+from ..deadline import cut_short
+from ..presolve.tiles import extend_to_rows, padded_count
+from ..simd import Block, maximum, minimum, sqrt, where
+from ..simd.packs import integers, pack, set_pack
+from . import span
+from .basis import set_column
+from .descent import DONE, SHIFTED, STOPPED
+from .factor import apply_inverse
+from .pricing import EXCUSED, certify, most_violated, ratio_test, start_pricing
+from .span import (
+    admit,
+    dismiss,
+    force_rates,
+    move,
+    open_column,
+    project,
+    project_again,
+    respond,
+    row_length,
+    shares_matrices,
+    take_out,
+)
+from .vectors import set_all, set_multiple
+
+MATRICES = dict(
+    **span.MATRICES,
+    saved=int,  # whether B begins with the shared equalities,
+    saved_count=int,
+    saved_narrow=int,
+    saved_member=("n_8",),  # which are these integers
+)
+SCRATCH = span.SCRATCH
+
+#: Below this squared sine of its angle to the members, a row depends on them.
+_DEPENDENT = 1e-13
+
+
+@step(inline=False)
+def start_free(w: Block) -> None:
+    """Hold the equalities alone. x is zero, but for the variables that are not in the factor."""
+    w.rank = w.span = w.lasting = 0
+    for k in range(w.n_8 >> 3):
+        set_pack(w.level, 8 * k, where(pack(w.kept, 8 * k) > 0.0, 0.0, pack(w.constant, 8 * k)))
+    if w.saved:
+        for c in range(w.saved_count):
+            i = integers(w.saved_member)[c]
+            set_column(w, open_column(w), i, w.low[i])
+        w.rank, w.narrow = w.span, w.saved_narrow
+    else:
+        set_all(w.is_known, 0.0, padded_count(w))
+        for i in range(w.n_8, w.n_8 + w.general_p):
+            if cut_short(w):
+                break
+            curve, length = _aim(w, i)
+            if curve > 0.0:
+                admit(w, i, w.low[i], curve, length, 0.0)
+        if shares_matrices(w):
+            _save(w)
+    w.lasting = w.rank
+
+
+@step
+def _save(w: Block) -> None:
+    """A piloted batch also prices each limit by its distance in the metric of P."""
+    w.saved, w.saved_count, w.saved_narrow = True, w.rank, w.narrow
+    for c in range(w.rank):
+        integers(w.saved_member)[c] = integers(w.member)[c]
+    for i in range(w.n_8 + w.general_count if w.job.origin == codes.FREE else 0):
+        curve = _aim(w, i)[0] if w.wanted[i] > 0.0 and not cut_short(w) else 0.0
+        if curve > 0.0:
+            w.wanted[i] = w.price[i] = 1.0 / sqrt(curve)
+            w.least_price = minimum(w.price[i] / w.size[i], w.least_price)
+
+
+@step(inline=False)
+def _aim(w: Block, i: int) -> tuple[float, float]:
+    """Set `trend` for limit i. Returns its rate, or 0 if dependent, and that of `respond`."""
+    length = respond(w, i)
+    curve = project(w, i)
+    if w.rank == w.kept_count:
+        return 0.0, length
+    if _DEPENDENT * length < abs(curve) < REPROJECT * length:
+        curve = project_again(w, i)
+    return (curve if curve > _DEPENDENT * length else 0.0), length
+
+
+@step(inline=False)
+def newton_step(w: Block) -> None:
+    """Cancel the gradient's residual in `rise`, and what the members miss their goals by."""
+    apply_inverse(w, w.trend, w.rise)
+    set_all(force_rates(w), 0.0, w.span + 7)
+    if w.rank:
+        extend_to_rows(w, w.level)
+        set_all(w.shadow, 0.0, row_length(w))
+        set_multiple(w.shadow, 1.0, w.rise, w.n_8)
+        for c in range(w.span):
+            member = integers(w.member)[c]
+            w.shadow[w.n_8 + c] = w.goal[c] - w.level[member] if member >= 0 else 0.0
+        take_out(w, w.shadow, row_length(w))
+    move(w, 1.0, True)
+
+
+@step(inline=False)
+def climb(w: Block, noise: float) -> int:
+    """Invariant: x minimises the cost on the working set, and every force is in its range."""
+    start_pricing(w)
+    while True:
+        look_ahead(w)
+        i = most_violated(w, noise)
+        if i < 0:
+            return DONE
+        outcome = _meet(w, i)
+        if outcome != DONE:
+            return outcome
+
+
+@step
+def _meet(w: Block, i: int) -> int:
+    """Push limit i back into its range, freeing the members whose forces run out on the way."""
+    side = 1.0 if w.level[i] > w.high[i] else -1.0
+    at = w.high[i] if side > 0.0 else w.low[i]
+    gap, force = side * (w.level[i] - at), 0.0
+    curve, length = _aim(w, i)
+    while count_iteration(w, True):
+        curved = curve > _DEPENDENT * length
+        full = maximum(gap, 0.0) / curve if curved else inf
+        push, c = ratio_test(w, i, force_rates(w), -side, full)
+        if not push < inf:
+            project_again(w, i)
+            certify(w, i, side, force_rates(w), -side)
+            w.wanted[i] *= EXCUSED
+            return STOPPED if w.status == codes.INFEASIBLE else SHIFTED if force else DONE
+        move(w, side * push, curved)
+        gap, force = gap - push * curve, force + push
+        if c < 0:
+            admit(w, i, at, curve, length, side * force)
+            return DONE
+        curve += dismiss(w, c)
+    return STOPPED

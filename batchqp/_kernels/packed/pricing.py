@@ -1,0 +1,149 @@
+"""What both dual iterations share: the limit that enters, the member that blocks it, and proofs."""
+
+from math import inf
+
+from ..compiler.jit import step
+from ..contract import codes
+from ..contract.tolerances import NEGLIGIBLE
+from ..linalg import eight_dots, fill
+from ..presolve.chain import postsolve
+from ..presolve.fixed import balance_fixed_variables
+from ..presolve.tiles import extend_to_rows, padded_count, plain_index
+from ..simd import Block, Lanes, Vector, bits, lowest_bit, maximum, part, some, where
+from ..simd.packs import integers, pack, set_pack, spread
+from ..verdicts.verify import proves_infeasible
+from .basis import forces
+from .descent import size_of
+from .vectors import combine_sparse, keep_best, set_all, unpad, winner
+
+SCRATCH = dict(
+    shortlist=("limits_8",),  # integers: limits,
+    listed_rows=("limits_8",),  # and their rows of C
+    listed_values=("rows_8",),
+    listed=int,
+    bar=(),
+    reach=(),
+)
+
+#: A violation that can be neither mended nor proved is round-off, and then counts for this share.
+EXCUSED = 0.01
+#: Rows are many when a product with them costs as much as this many dense ones. Those violated by
+#: the first share of the worst are then listed, and serve while one is violated by the second.
+_MANY, _LISTED, _STILL_WORTH = 28, 0.2, 0.15
+
+
+@step
+def start_pricing(w: Block) -> None:
+    w.reach, w.listed = 0.0, 0
+
+
+@step
+def most_violated(w: Block, noise: float) -> int:
+    """The limit to add, or a negative number if none is violated by this share of x."""
+    i = _most_violated_listed(w) if w.listed else -1
+    return i if i >= 0 else _most_violated_of_all(w, noise)
+
+
+@step
+def _most_violated_of_all(w: Block, noise: float) -> int:
+    if w.general_count:
+        extend_to_rows(w, w.level)
+    best, at = spread(0.0), spread(-1.0)
+    for k in range(padded_count(w) >> 3):
+        best, at = keep_best(best, at, _excess(w, 8 * k), k)
+    worst, i = winner(best, at)
+    w.reach, w.listed = maximum(size_of(w, w.level), w.reach), 0
+    threshold = noise * w.reach * w.least_price
+    if not worst > threshold:
+        return -1
+    if w.row_work > _MANY * (w.n_8 >> 3):
+        _list_violated(w, maximum(_LISTED * worst, threshold))
+        w.bar = maximum(_STILL_WORTH * worst, threshold)
+    return i
+
+
+@step
+def _excess(w: Block, j: int) -> Lanes:
+    level = pack(w.level, j)
+    return maximum(level - pack(w.high, j), pack(w.low, j) - level) * pack(w.wanted, j)
+
+
+@step(inline=False)
+def _list_violated(w: Block, least: float) -> None:
+    """With many rows, one look at them all serves several iterations."""
+    shortlist, listed = integers(w.shortlist), 0
+    for k in range(w.n_8 >> 3, padded_count(w) >> 3):
+        left = bits(_excess(w, 8 * k) > least)
+        while left:
+            shortlist[listed], listed, left = 8 * k + lowest_bit(left), listed + 1, left & left - 1
+    for t in range(listed):
+        integers(w.listed_rows)[t] = plain_index(w, shortlist[t])
+    w.listed = listed
+
+
+@step(inline=False)
+def _most_violated_listed(w: Block) -> int:
+    """Those that are no longer violated leave the list."""
+    shortlist, rows, values = integers(w.shortlist), integers(w.listed_rows), w.listed_values
+    for k in range(w.listed + 7 >> 3):
+        listed = integers(part(w.listed_rows, 8 * k))
+        set_pack(values, 8 * k, eight_dots(w.C, listed, w.level, 0, w.n_8))
+    worst, found, kept = w.bar, -1, 0
+    for t in range(w.listed):
+        i, level = shortlist[t], values[t]
+        excess = maximum(level - w.high[i], w.low[i] - level) * w.wanted[i]
+        found, worst = i if excess > worst else found, maximum(excess, worst)
+        w.level[i], shortlist[kept], rows[kept] = level, i, rows[t]
+        kept += excess > 0.0
+    w.listed = kept
+    return found
+
+
+@step
+def ratio_test(w: Block, i: int, rates: Vector, sign: float, longest: float) -> tuple[float, int]:
+    """Forces fall by `sign` times `rates` as that of limit i grows.
+
+    Returns its force when a member's runs out of range, and that column or a negative number.
+    """
+    if longest < inf and _is_clear(w, rates, sign * longest):
+        return longest, -1
+    best, at, parallel = spread(1.0 / longest), spread(-1.0), NEGLIGIBLE / w.size[i]
+    for k in range(w.span + 7 >> 3):
+        j = 8 * k
+        rate, force, worth = sign * pack(rates, j), pack(forces(w), j), pack(w.worth, j)
+        room = where(rate > 0.0, force - pack(w.least, j), pack(w.most, j) - force)
+        speed = abs(rate) * worth
+        score = where(speed > parallel, speed / (maximum(room, 0.0) * worth + w.give), 0.0)
+        best, at = keep_best(best, at, score, k)
+    c = winner(best, at)[1]
+    if c < 0:
+        return longest, c
+    rate = sign * rates[c]
+    return maximum((forces(w)[c] - (w.least[c] if rate > 0.0 else w.most[c])) / rate, 0.0), c
+
+
+@step
+def _is_clear(w: Block, rates: Vector, length: float) -> bool:
+    """Most steps are, which shows without a division."""
+    beyond = spread(0.0)
+    for k in range(w.span + 7 >> 3):
+        force = pack(forces(w), 8 * k) - length * pack(rates, 8 * k)
+        beyond = maximum(maximum(force - pack(w.most, 8 * k), pack(w.least, 8 * k) - force), beyond)
+    return not some(beyond > 0.0)
+
+
+@step(inline=False)
+def certify(w: Block, i: int, side: float, rates: Vector, sign: float) -> None:
+    """The entering row is a combination of members that all pull against it: check that proof."""
+    fill(w.z, 0.0, w.limits)
+    for c in range(w.span):
+        if abs(rates[c]) * w.worth[c] * w.size[i] > NEGLIGIBLE:
+            w.z[plain_index(w, integers(w.member)[c])] = -sign * rates[c]
+    w.z[plain_index(w, i)] = side
+    set_all(w.pull, 0.0, w.n_8)
+    combine_sparse(w, w.pull, w.C, integers(w.general), w.general_count, w.z)
+    balance_fixed_variables(w, w.pull)
+    postsolve(w)
+    unpad(w.x, w.level, w.n)
+    if proves_infeasible(w, w.z):
+        w.status = codes.INFEASIBLE

@@ -1,0 +1,84 @@
+"""Fixed variables. One whose bounds meet is a constant, and the others are *open*.
+
+A row that is left with one open variable is a bound on it, which may fix that one in turn: a
+contact with no normal force has no friction either.
+"""
+
+from math import inf
+
+from ..compiler.jit import step
+from ..simd import Block, Vector, bits, lane, lowest_bit, part, some, where
+from ..simd.packs import counting, integers, pack, set_pack, spread
+from .single_rows import return_to_owner, tighten
+from .tiles import group_count
+
+SCRATCH = dict(
+    is_open=("n_8",),
+    constant=("n_8",),  # a fixed variable's value, else 0
+    fixed=("n_8",),  # integers, in the order in which they became so
+    fixed_count=int,
+)
+
+
+@step(inline=False)
+def fix_variables(w: Block) -> None:
+    w.fixed_count = 0
+    for k in range(w.n_8 >> 3):
+        set_pack(w.is_open, 8 * k, where(counting() < w.n - 8 * k, 1.0, spread(0.0)))
+        set_pack(w.constant, 8 * k, spread(0.0))
+    while _note_fixed(w):
+        for group in range(group_count(w)):
+            _fold_group(w, group)
+
+
+@step
+def _note_fixed(w: Block) -> bool:
+    """Returns whether there are new ones."""
+    before = w.fixed_count
+    for k in range(w.n_8 >> 3):
+        floor, was_open = pack(w.floor, 8 * k), pack(w.is_open, 8 * k)
+        new = (floor == pack(w.ceiling, 8 * k)) & (was_open > 0.0)
+        if some(new):
+            set_pack(w.is_open, 8 * k, where(new, 0.0, was_open))
+            set_pack(w.constant, 8 * k, where(new, floor, pack(w.constant, 8 * k)))
+            left = bits(new)
+            while left:
+                integers(w.fixed)[w.fixed_count] = 8 * k + lowest_bit(left)
+                w.fixed_count, left = w.fixed_count + 1, left & left - 1
+    return w.fixed_count > before
+
+
+@step
+def _fold_group(w: Block, group: int) -> None:
+    """Rows of A stay, since a batch may share their place in the working set."""
+    ends, first = integers(w.tile_end), w.n_8 + 8 * group
+    members = columns = rest = spread(0.0)
+    for t in range(ends[group - 1] if group else 0, ends[group]):
+        tile, j = pack(part(w.tiles, 0), 8 * t), integers(part(w.tile_column, 0))[t]
+        counts = where(tile != 0.0, w.is_open[j], spread(0.0))
+        members, columns, rest = members + counts, columns + j * counts, rest + w.constant[j] * tile
+    floor, ceiling = pack(w.floor, first), pack(w.ceiling, first)
+    folds = (members == 1.0) & ((floor > -inf) | (ceiling < inf))
+    folds &= counting() >= w.general_p - 8 * group
+    set_pack(w.floor, first, where(folds, -inf, floor))
+    set_pack(w.ceiling, first, where(folds, inf, ceiling))
+    left = bits(folds)
+    while left:
+        k, left = lowest_bit(left), left & left - 1
+        i, j = integers(w.general)[8 * group + k], int(lane(columns, k))
+        tighten(w, i, j, w.C[i, j], lane(rest, k))
+
+
+@step
+def balance_fixed_variables(w: Block, force: Vector) -> None:
+    """The inverse, first half: a fixed variable's multiplier cancels all other `force` on it."""
+    for t in range(w.fixed_count):
+        j = integers(w.fixed)[t]
+        w.z[w.rows + j] = -force[j]
+
+
+@step
+def unfold_fixed_variables(w: Block) -> None:
+    """The second half. An owner's other variables were fixed earlier, so they come later here."""
+    for t in range(w.fixed_count - 1, -1, -1):
+        return_to_owner(w, integers(w.fixed)[t])

@@ -1,0 +1,90 @@
+"""Sparse rows. A packed kernel's general rows, in groups of eight, without their zero columns.
+
+A *tile* is one column of a group. A group with a long row has none, and is read from C. Vectors
+over the limits are in padded order: the variables, then from `n_8` on the general rows.
+"""
+
+from ..compiler.jit import step
+from ..linalg import eight_dots
+from ..simd import Block, Lanes, Vector, part, places, read_pair, some, start_of, where
+from ..simd.packs import counting, gather, integers, pack, read_some, set_pack, spread
+
+MATRICES = dict(
+    tiles=("spare_8", "rows_8"),
+    tile_column=("n_8", "rows_8"),  # integers
+    tile_end=("rows_8",),  # integers: where each group's tiles end
+    row_work=int,  # the packs that a product with the rows reads
+)
+
+
+@step
+def group_count(w: Block) -> int:
+    return w.general_count + 7 >> 3
+
+
+@step
+def padded_count(w: Block) -> int:
+    return w.n_8 + 8 * group_count(w)
+
+
+@step(inline=False)
+def make_tiles(w: Block) -> None:
+    t = w.row_work = 0
+    for group in range(group_count(w)):
+        rows, before = integers(part(w.general, 8 * group)), t
+        source = places(spread(0.0), rows, start_of(w.C), 8 * w.n_8)
+        longest = 0
+        for k in range(min(8, w.general_count - 8 * group)):
+            longest = max(integers(w.filled)[rows[k]], longest)
+        for pair in range(w.n + 1 >> 1 if 2 * longest <= w.n else 0):
+            even, odd = read_pair(source, 2 * pair)
+            t = _append(w, _append(w, t, 2 * pair, even), 2 * pair + 1, odd)
+        integers(w.tile_end)[group] = t
+        w.row_work += 2 * (t - before) if t > before else w.n_8
+
+
+@step
+def _append(w: Block, t: int, j: int, tile: Lanes) -> int:
+    set_pack(part(w.tiles, 0), 8 * t, tile)
+    integers(part(w.tile_column, 0))[t] = j
+    return t + some(tile != 0.0)
+
+
+@step(inline=False)
+def extend_to_rows(w: Block, v: Vector) -> None:
+    """Set the rows' entries of a vector over the limits from its variables'."""
+    tiles, column, t = part(w.tiles, 0), integers(part(w.tile_column, 0)), 0
+    for group in range(group_count(w)):
+        end = integers(w.tile_end)[group]
+        if t == end:
+            rows = integers(part(w.general, 8 * group))
+            set_pack(v, w.n_8 + 8 * group, eight_dots(w.C, rows, v, 0, w.n_8))
+            continue
+        a = b = c = d = spread(0.0)
+        while t + 4 <= end:
+            a += v[column[t]] * pack(tiles, 8 * t)
+            b += v[column[t + 1]] * pack(tiles, 8 * t + 8)
+            c += v[column[t + 2]] * pack(tiles, 8 * t + 16)
+            d += v[column[t + 3]] * pack(tiles, 8 * t + 24)
+            t += 4
+        while t < end:
+            a += v[column[t]] * pack(tiles, 8 * t)
+            t += 1
+        set_pack(v, w.n_8 + 8 * group, (a + b) + (c + d))
+
+
+@step(inline=False)
+def pad_limits(w: Block, out: Vector, v: Vector, filler: float) -> None:
+    """From the order that all methods share into padded order."""
+    for k in range(w.n_8 >> 3):
+        entries = read_some(start_of(part(v, w.rows)), 8 * k, w.n)
+        set_pack(out, 8 * k, where(counting() < w.n - 8 * k, entries, filler))
+    for k in range(group_count(w)):
+        entries = gather(v, integers(w.general), 8 * k)
+        set_pack(out, w.n_8 + 8 * k, where(counting() < w.general_count - 8 * k, entries, filler))
+
+
+@step
+def plain_index(w: Block, i: int) -> int:
+    """The inverse, for one limit."""
+    return w.rows + i if i < w.n_8 else integers(w.general)[i - w.n_8]
