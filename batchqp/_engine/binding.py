@@ -39,11 +39,16 @@ class Binding(Task):
     def view(self, name: str) -> np.ndarray:
         return self.outputs.view(self.buffer, name)
 
-    def rows_of(self, name: str, problems: list[int]) -> np.ndarray:
+    def flat(self, name: str) -> np.ndarray:
+        """An output, with one row for each problem."""
+        view = self.view(name)
+        return view.reshape(self.count, -1 if view.size else 0)
+
+    def rows_of(self, name: str, problems: range) -> np.ndarray:
         """One input of some problems, counted through all the batch's axes."""
         array = getattr(self.problem, name)
         whole = broadcast(array, self.shape + array.shape[-CORE_AXES[name] :])
-        return as_float64(whole[np.unravel_index(problems, self.shape)])
+        return as_float64(whole[np.unravel_index(np.array(problems), self.shape)])
 
     def stage(self, method: Method) -> Stage:
         return stage_for(method, self.job.n, self.rows, self.soft and method.soft, self.count)

@@ -22,6 +22,7 @@ from .methods import (
     TABLEAU,
     Method,
 )
+from .seeds import plant_seeds
 
 #: From this n, vectors along one problem can beat lanes across problems.
 _PACKED_N = 12
@@ -53,6 +54,8 @@ def choose(batch: Binding, cold: bool) -> tuple[Method, ...]:
         costs = _costs(batch, sample)
         first, job.origin = min(costs, key=costs.__getitem__)
         job.cost_version += 1  # the pilot's factor may be for the other origin
+    if first in (TABLEAU, MIRRORED) and cold and not batch.reused:
+        plant_seeds(batch, first)
     job.definite_only = packs and first is DUAL  # the packed method takes a singular P sooner
     second = (PACKED,) if packs and first is not PACKED else ()
     third = (lanes,) if first is not lanes or job.definite_only else ()
@@ -84,12 +87,11 @@ def _first_without_pilot(batch: Binding, cold: bool, usual: Method) -> Method:
     return PACKED if job.n >= (_PACKED_N if alone else _LARGE_N) else usual
 
 
-def _sample(batch: Binding) -> list[int]:
-    """Evenly spaced problems, if the batch is long enough to repay solving them twice."""
-    count, size = batch.count, min(batch.count // _PILOT_SHARE, _PILOT_SIZE)
-    if batch.job.n > _PILOT_N or count * batch.stage(DUAL).seconds < _PILOT_SECONDS:
-        return []
-    return [(2 * k + 1) * count // (2 * size) for k in range(size)]
+def _sample(batch: Binding) -> int:
+    """The pilot's size, or 0 if the batch is too short to repay solving some problems twice."""
+    if batch.job.n > _PILOT_N or batch.count * batch.stage(DUAL).seconds < _PILOT_SECONDS:
+        return 0
+    return min(batch.count // _PILOT_SHARE, _PILOT_SIZE)
 
 
 class _Pilot(NamedTuple):
@@ -101,18 +103,17 @@ class _Pilot(NamedTuple):
     far: bool  # whether some variable is on a bound that it would not start on
 
 
-def _fly(batch: Binding, method: Method, sample: list[int], **changed: int) -> _Pilot:
-    batch.run_some(batch.stage(method), sample, **changed)
-    count = batch.count
+def _fly(batch: Binding, method: Method, size: int, **changed: int) -> _Pilot:
+    batch.run_sample(batch.stage(method), size, **changed)
 
     def found(name: str) -> np.ndarray:
-        return batch.view(name).reshape(count, -1)[sample]
+        return batch.flat(name)[:size]
 
-    size, x = len(sample), found("x")
+    x = found("x")
     box = found("z_box") if batch.job.bounds else 0.0 * x
     resting = box != 0
     if batch.job.kinks:
-        resting = np.abs(box) != batch.rows_of("l1", sample)
+        resting = np.abs(box) != batch.rows_of("l1", batch.sample(size))
     rows = np.count_nonzero(found("z")) if batch.job.m else 0
     far = bool(((box > 0).any(0) & (box < 0).any(0)).any()) and not batch.job.kinks
     iterations = (
@@ -122,12 +123,12 @@ def _fly(batch: Binding, method: Method, sample: list[int], **changed: int) -> _
     return _Pilot(iterations, held + rows / size, batch.job.n - held, far)
 
 
-def _costs(batch: Binding, sample: list[int]) -> dict[tuple[Method, int], float]:
+def _costs(batch: Binding, sample: int) -> dict[tuple[Method, int], float]:
     """Nanoseconds for one problem, by method and origin, from the sample's iterations."""
     job = batch.job
     n, m, p, own = job.n, job.m, job.p, bool(job.P_stride | job.ridge_stride)
-    definite = _is_definite(batch.rows_of("P", sample[:1])[0])
-    entries = p * n + (np.count_nonzero(batch.rows_of("G", sample[:1])) if m else 0)
+    definite = _is_definite(batch.rows_of("P", batch.sample(1))[0])
+    entries = p * n + (np.count_nonzero(batch.rows_of("G", batch.sample(1))) if m else 0)
     vertex = not definite or job.kinks or (job.bounds and 8 * p <= n)
     origin, most = codes.VERTEX if vertex else codes.FREE, batch.stage(PACKED).max_iter
     pilot = _fly(batch, PACKED, sample, origin=origin, max_iter=most)
@@ -153,13 +154,13 @@ def _costs(batch: Binding, sample: list[int]) -> dict[tuple[Method, int], float]
             limits = m + job.bounds
             costs[TABLEAU, codes.EITHER] = limits * (0.04 * block**2 + block) + 0.2 * n * (n + p)
     if not batch.rows or job.fold:
-        costs |= _cost_of_sweeps(batch, sample[len(sample) // 2], own)
+        costs |= _cost_of_sweeps(batch, own)
     return costs
 
 
-def _cost_of_sweeps(batch: Binding, middle: int, own: bool) -> dict[tuple[Method, int], float]:
-    n, block = batch.job.n, list(range(middle, middle + 8))
-    turns = 1.5 * _fly(batch, BOX, block, max_iter=_PILOT_SWEEPS).iterations
+def _cost_of_sweeps(batch: Binding, own: bool) -> dict[tuple[Method, int], float]:
+    n = batch.job.n
+    turns = 1.5 * _fly(batch, BOX, _PILOT_SIZE, max_iter=_PILOT_SWEEPS).iterations
     return {(BOX, codes.EITHER): (turns + own) * (0.015 * n**3 + 0.35 * n * n) + n * n}
 
 

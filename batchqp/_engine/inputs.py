@@ -24,13 +24,13 @@ class Chunked:
         self.name, self.array, self.core = name, array, core
         self.problem_bytes = 8 * math.prod(core)
 
-    def attach(self, job: Job, first: int, last: int) -> np.ndarray:
-        """Point `job` at a copy of these problems, which the caller must keep alive."""
+    def attach(self, job: Job, first: int, problems: range) -> np.ndarray:
+        """Point `job`, from problem `first` on, at a copy of these. The caller keeps it alive."""
         batch = self.array.shape[: -len(self.core)]
         index = (
-            slice(first, last)
+            slice(problems.start, problems.stop, problems.step)
             if len(batch) == 1
-            else np.unravel_index(np.arange(first, last), batch)
+            else np.unravel_index(np.arange(problems.start, problems.stop, problems.step), batch)
         )
         chunk = as_float64(self.array[index])
         setattr(job, self.name, address(chunk) - first * self.problem_bytes)

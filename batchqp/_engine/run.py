@@ -75,18 +75,15 @@ class Batch(Binding):
             _separate_rays(result)
         return result
 
-    def _flat(self, name: str) -> np.ndarray:
-        return self.view(name).reshape(self.count, -1 if self.view(name).size else 0)
-
     def _undecided(self, statuses: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        which = np.flatnonzero(statuses >> self._flat("status").astype(int) & 1)
-        return which, {name: self._flat(name)[which] for name in _ANSWER}
+        which = np.flatnonzero(statuses >> self.flat("status").astype(int) & 1)
+        return which, {name: self.flat(name)[which] for name in _ANSWER}
 
     def _restore(self, statuses: int, which: np.ndarray, kept: dict[str, np.ndarray]) -> None:
         """Where the last resort failed too, the primal method's iterate and reasons are better."""
-        still = (statuses >> self._flat("status")[which, 0].astype(int) & 1).astype(bool)
+        still = (statuses >> self.flat("status")[which, 0].astype(int) & 1).astype(bool)
         for name, values in kept.items():
-            self._flat(name)[which[still]] = values[still]
+            self.flat(name)[which[still]] = values[still]
 
     def _refuse_all(self) -> None:
         self.buffer.fill(np.nan)

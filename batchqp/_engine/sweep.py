@@ -98,7 +98,7 @@ class Sweep:
             first, last = self._trade(last - first, seen)
             if first == last:
                 return
-            _chunks = [source.attach(job, first, last) for source in self._chunked]
+            _chunks = [source.attach(job, first, range(first, last)) for source in self._chunked]
             seen = self._kernel(job.address, workspace, first, last)
             report(self._done)
 

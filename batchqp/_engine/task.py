@@ -66,13 +66,20 @@ class Task:
         with progress_bar(self.progress, self.count, "QP") as report:
             return Sweep(stage, job, self.count, self._chunked, spaces).run(report, self)
 
-    def run_some(self, stage: Stage, problems: list[int], **changed: int) -> None:
-        """The same on the caller's thread, for a few problems. For lanes, they are consecutive."""
-        job = self._job_for(stage, changed)
-        for first in problems[:: stage.grain]:
-            last = min(first + stage.grain, self.count)
-            _chunks = [source.attach(job, first, last) for source in self._chunked]
-            stage.kernel(job.address, self.workspace(stage, 0), first, last)
+    def sample(self, size: int) -> range:
+        """Evenly spaced problems."""
+        gap = self.count // size
+        return range(gap // 2, size * gap, gap)
+
+    def run_sample(self, stage: Stage, size: int, **changed: int) -> None:
+        """`run` on the `sample`, on the caller's thread. Its answers take the first places."""
+        job, sample = Job.from_buffer_copy(self._job_for(stage, changed)), self.sample(size)
+        _chunks = [source.attach(job, 0, sample) for source in self._chunked]
+        for name, source in self.inputs.items():
+            if type(source) is not Chunked and (stride := getattr(job, name + "_stride", 0)):
+                setattr(job, name, getattr(job, name) + sample.start * stride)
+                setattr(job, name + "_stride", sample.step * stride)
+        stage.kernel(job.address, self.workspace(stage, 0), 0, size)
 
     def _job_for(self, stage: Stage, changed: dict[str, int]) -> Job:
         self.load(stage)

@@ -25,6 +25,9 @@ REST, INFLATION, NULL_SHARE, RESIDUAL_NORM = range(NOTES := 4)
 MOST_INFLATION = 1e5
 #: Stopping tolerances make the normal equations act as if the inflation were at least this.
 LEAST_INFLATION = 100.0
+#: The rows of a seed's record before its tableau, and what a seed's row of facts holds.
+SEED_FORCES, SEED_SIDES, SEED_MEMBERS, SEED_FACTS, SEED_TABLEAU = range(5)
+SEED_IS_BUILT, SEED_SIZE, SEED_IS_NARROW = range(3)
 #: The forms in which `adjoint.store` writes a gradient.
 DOUBLE, SINGLE, SUMMED = range(3)
 #: The forms that `stacking` gives None, and whatever is neither a float nor a small float64 array.
@@ -83,6 +86,8 @@ _INTEGERS = (
     # The round-off of the types that the data came in, over float64's. 0 is float64 too.
     *(f"{name}_coarseness" for name in ("P", "A", "G", "bound")),
     "origin",  # where the packed method starts: see `codes.VERTEX`
+    "seeds",  # the address of a table that dual/seeds.py describes, or 0
+    "seed_count",
 )
 
 

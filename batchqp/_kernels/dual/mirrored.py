@@ -17,8 +17,8 @@ from ..linalg import copy, fill, times
 from ..simd import Block, Lanes, Mask, lane, maximum, minimum, part, plain, some, splat, where
 from ..verdicts.convexity import invert_if_definite, is_convex
 from ..verdicts.verify import optimal, set_objective, strict_tolerance
-from . import tableau
-from .tableau import replay, shared
+from . import seeds, tableau
+from .tableau import is_seeded, replay, shared
 from .tableau_steps import iterate
 
 LAYOUT = Layout(
@@ -36,9 +36,13 @@ def solve(w: Block, new_cost: bool, new_rows: bool) -> None:
     if new_cost:
         w.usable = some(invert_if_definite(w, w.J)) or some(is_convex(w, w.J))
         _build(w)
+        if is_seeded(w):
+            seeds.build(w)
     if not w.usable:
         return
-    w.changes, lanes = iterate(w, _WRONG * _start(w), 0)
+    noise = _WRONG * _start(w)
+    w.changes, lanes = iterate(w, noise, seeds.start_from_seed(w) if is_seeded(w) else 0)
+    seeds.report(w, lanes)
     for refined in range(2):
         _publish(w, lanes | (refined == 0))
         ready = lanes & ((w.narrow == 0.0) | (refined > 0))

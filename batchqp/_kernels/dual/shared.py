@@ -17,9 +17,9 @@ from ..simd import Block, Lanes, Mask, Vector, maximum, part, some, splat, where
 from ..sparse import cost_times, rows_times, rows_transposed_times
 from ..verdicts.convexity import invert_if_definite
 from ..verdicts.verify import optimal, residual, set_objective, snap_to_bounds, strict_tolerance
-from . import elimination, tableau
+from . import elimination, seeds, tableau
 from .elimination import inverse_cost, lifts
-from .tableau import replay
+from .tableau import is_seeded, replay
 from .tableau_steps import add_guesses, drop_wrong_signs, iterate
 
 LAYOUT = Layout(
@@ -39,12 +39,15 @@ def solve(w: Block, new_cost: bool, new_rows: bool) -> None:
         w.usable = some(invert_if_definite(w, w.J))
         if w.usable:
             elimination.build(w)
+            if is_seeded(w):
+                seeds.build(w)
     if not w.usable:
         return
     noise = _start(w)
     if w.job.start_x:
         w.changes = drop_wrong_signs(w, w.changes)
     w.changes, lanes = iterate(w, noise, w.changes)
+    seeds.report(w, lanes)
     fill(w.z, 0.0, w.limits)
     for refined in range(2):
         _apply_multipliers(w, lanes | (refined == 0))
@@ -74,6 +77,8 @@ def _start(w: Block) -> Lanes:
     size = _minimise_on_active_set(w)
     if job.start_x and not resumed:
         w.changes = add_guesses(w, part(w.z, job.p))
+    if is_seeded(w):
+        w.changes = seeds.start_from_seed(w)
     return VIOLATION * size
 
 
@@ -100,7 +105,8 @@ def _minimise_on_active_set(w: Block) -> Lanes:
         low, high = scale * w.lower[k], scale * w.upper[k]
         y = scale * w.value[k] - where(side > 0.0, high, where(side < 0.0, low, 0.0))
         w.low[i], w.high[i], w.y[i], size = low, high, y, maximum(abs(y), size)
-    replay(w, w.y, w.changes)
+    if w.changes:
+        replay(w, w.y, w.changes)
     return size
 
 

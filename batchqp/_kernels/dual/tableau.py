@@ -9,6 +9,7 @@ applying them, so adding and dropping are the same work in every lane.
 from typing import Any
 
 from ..compiler.jit import step
+from ..contract.job import SEED_MEMBERS, SEED_TABLEAU
 from ..linalg import add_multiple
 from ..simd import (
     Block,
@@ -20,9 +21,12 @@ from ..simd import (
     pick,
     plain,
     put,
+    read_one,
     read_pair,
     reshaped,
     row_places,
+    some,
+    splat,
     start_of,
     where,
 )
@@ -45,6 +49,7 @@ BASIS = dict(
 )
 SCRATCH = dict(
     share=("pivots",),
+    seed=(),  # whose tableau stands for K: see seeds.py
     # All in the tableau's scale. `y` is a multiplier where `side` is 1 or -1, else a value.
     y=("limits_1",),
     low=("limits_1",),
@@ -60,6 +65,18 @@ def shared(w: Block) -> Matrix:
 
 
 @step
+def is_seeded(w: Block) -> bool:
+    return not w.is_tiny and w.job.seed_count != 0
+
+
+@step
+def seed_rows(w: Block, rows: Lanes) -> Any:
+    """The places of a row in each lane's seed."""
+    first = w.seed * (SEED_TABLEAU + w.order + 1)
+    return row_places(first + rows, w.job.seeds, 8 * (w.order + 1))
+
+
+@step
 def changed(w: Block) -> Matrix:
     """`change`, with rows no longer than they need be. Entry `order` of each is spare."""
     return reshaped(w.change, w.pivots, w.order + 1)
@@ -72,7 +89,10 @@ def column(w: Block, target: Lanes, t: int) -> Vector:
     For an active target, the entry on the diagonal is too large by 2.
     """
     changes, length = changed(w), w.order
-    source = row_places(target, start_of(w.K), 8 * (length + 1))
+    if is_seeded(w):
+        source = seed_rows(w, SEED_TABLEAU + target)
+    else:
+        source = row_places(target, start_of(w.K), 8 * (length + 1))
     for k in range(t):
         w.share[k] = w.inverse[k] * pick(changes[k], target)
     if length >= 8:
@@ -126,5 +146,24 @@ def exchange(w: Block, t: int, lanes: Mask, target: Lanes, diagonal: Lanes) -> N
 @step
 def replay(w: Block, y: Vector, changes: int) -> None:
     """From the active entries' violations to the multipliers that cancel them."""
+    if is_seeded(w):
+        _replay_seed(w, y)
     for t in range(changes):
         add_multiple(y, -w.inverse[t] * pick(y, w.pivot[t]), changed(w)[t], w.order)
+
+
+@step(inline=False)
+def _replay_seed(w: Block, y: Vector) -> None:
+    """All of a seed's changes at once: y less each member's violation times its row."""
+    members, size = seed_rows(w, splat(w, SEED_MEMBERS)), 0
+    y[w.order] = 0.0
+    while some(read_one(members, size) < w.order):
+        w.queue[size] = read_one(members, size)
+        w.share[size], size = pick(y, w.queue[size]), size + 1
+    for k in range(size):
+        source, share = seed_rows(w, SEED_TABLEAU + w.queue[k]), w.share[k]
+        for pair in range(w.order + 1 >> 1):  # an odd length spills into the spare entry
+            even, odd = read_pair(source, 2 * pair)
+            y[2 * pair], y[2 * pair + 1] = y[2 * pair] - share * even, y[2 * pair + 1] - share * odd
+    for k in range(size):
+        put(y, w.queue[k], pick(y, w.queue[k]) + w.share[k])

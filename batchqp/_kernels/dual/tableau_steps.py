@@ -7,7 +7,7 @@ from ..compiler.jit import step
 from ..contract.tolerances import GUESS_DEPENDENT, INDEPENDENT, NARROW, NEGLIGIBLE
 from ..linalg import add_multiple
 from ..simd import Block, Lanes, Mask, Vector, maximum, minimum, pick, put, some, splat, where
-from .tableau import column, exchange, place
+from .tableau import column, exchange, is_seeded, place
 
 
 @step(inline=False)
@@ -62,7 +62,9 @@ def iterate(w: Block, noise: Lanes, first: int) -> tuple[int, Mask]:
     running, zero = splat(w, 0.0) == 0.0, splat(w, 0.0)
     dropping = pending = ~running
     entering, sign, limit, force, leaving = zero, zero, zero, zero, zero
-    for t in range(first, w.pivots):
+    # A seed takes up to n changes to mend. No lane's room may depend on what its neighbours took.
+    last = first + w.pivots - w.n if is_seeded(w) else w.pivots
+    for t in range(first, min(last, w.pivots)):
         entering = where(pending, entering, _most_violated(w, noise))
         running = count_iteration(w, running & (entering < w.order) & ~dropping) | dropping
         if not some(running):
@@ -85,7 +87,7 @@ def iterate(w: Block, noise: Lanes, first: int) -> tuple[int, Mask]:
         w.narrow = where(joins & (diagonal < NARROW), 1.0, w.narrow)
         pending = (entering < w.order) & ~joins
         dropping, leaving = running & (blocking >= 0.0), blocking
-    return w.pivots, entering == w.order
+    return min(last, w.pivots), entering == w.order
 
 
 @step

@@ -2,7 +2,7 @@
 
 from .block import Block, job_at, nanoseconds, open_block, with_kept_groups
 from .lanes import Lanes, Mask, bits, count, lane, lowest_bit, maximum, minimum, some, sqrt, where
-from .memory import Matrix, Vector, part, pick, plain, put, reshaped, splat
+from .memory import Matrix, Vector, matrix_at, part, pick, plain, put, reshaped, splat
 from .transfer import (
     places,
     prefetch,
@@ -27,6 +27,7 @@ __all__ = [
     "job_at",
     "lane",
     "lowest_bit",
+    "matrix_at",
     "maximum",
     "minimum",
     "nanoseconds",

@@ -173,6 +173,14 @@ def reshaped(_: Any, view: Any, rows: int, columns: int) -> Any:
 
 
 @intrinsic
+def matrix_at(_: Any, address: int, rows: int, columns: int) -> Any:
+    """The single floats at an address."""
+    return View(1, 2)(types.int64, types.int64, types.int64), lambda c, builder, s, args: make_view(
+        builder, builder.inttoptr(args[0], F64.as_pointer()), *args[1:]
+    )
+
+
+@intrinsic
 def plain(_: Any, view: Any, rows: int, columns: int) -> Any:
     """A field's memory as a matrix of single floats, which all lanes share."""
     return _reshape(view, 1)
