@@ -1,7 +1,7 @@
 """Structure in a batch's matrices that is worth finding once, before any kernel runs.
 
-Neither step changes the problem that the verifier sees. Kernels find the rest for themselves: zeros
-in `_kernels.sparse`, and shared equalities in `_kernels.dual.elimination`.
+Neither step changes the problem that the verifier sees. Kernels find the rest for themselves, in
+`_kernels.presolve`.
 """
 
 import numpy as np
@@ -28,7 +28,7 @@ def _are_equal(stack: np.ndarray) -> bool:
 
 
 def fold_rows(task: Task) -> None:
-    """If every row is a bound in disguise, attach the table that `presolve.fold` describes."""
+    """If every row is a bound in disguise, attach the table that `_kernels.presolve.fold` describes."""
     job, G = task.job, task.inputs.get("G")
     if (
         job.p

@@ -63,8 +63,8 @@ COMMON: dict[str, Fields] = dict(
 
 #: More soft rows than this are never at their limits together in a lane kernel.
 MAX_SOFT_SLOTS = 1000
-#: Up to this n, some kernels have a form for each size.
-MOST_FIXED_N = 4
+#: Up to the first n, some kernels have a form for each size. Up to the second, it has few loops.
+MOST_FIXED_N, MOST_TINY_N = 8, 4
 #: The numbers in a cache line, and in a pack: see simd/packs.py.
 PACK = 8
 

@@ -11,20 +11,27 @@ from ..block.guess import guess_signs
 from ..compiler.jit import step
 from ..contract import codes
 from ..contract.layout import Layout
-from ..contract.tolerances import VIOLATION
-from ..linalg import copy, fill, times, transposed_times
-from ..simd import Block, Lanes, Mask, Vector, maximum, part, some, splat, where
+from ..contract.tolerances import INDEPENDENT, VIOLATION
+from ..linalg import copy, dot, fill, times, transposed_times
+from ..presolve import equalities
+from ..presolve.equalities import (
+    eliminate_equalities,
+    inverse_cost,
+    lifts,
+    respond,
+    restore_multipliers,
+)
+from ..simd import Block, Lanes, Mask, Vector, maximum, part, plain, some, splat, sqrt, where
 from ..sparse import cost_times, rows_times, rows_transposed_times
 from ..verdicts.convexity import invert_if_definite
 from ..verdicts.verify import optimal, residual, set_objective, snap_to_bounds, strict_tolerance
-from . import elimination, seeds, tableau
-from .elimination import inverse_cost, lifts
-from .tableau import is_seeded, replay
+from . import seeds, tableau
+from .tableau import is_seeded, replay, shared
 from .tableau_steps import add_guesses, drop_wrong_signs, iterate
 
 LAYOUT = Layout(
     "shared",
-    matrices=dict(usable=int, **elimination.MATRICES, **tableau.MATRICES),
+    matrices=dict(usable=int, **equalities.MATRICES, **tableau.MATRICES),
     basis=tableau.BASIS,
     scratch=dict(force=("n",), move=("n",), **tableau.SCRATCH),
 )
@@ -38,7 +45,8 @@ def solve(w: Block, new_cost: bool, new_rows: bool) -> None:
     if new_cost | new_rows:
         w.usable = some(invert_if_definite(w, w.J))
         if w.usable:
-            elimination.build(w)
+            eliminate_equalities(w)
+            _build(w)
             if is_seeded(w):
                 seeds.build(w)
     if not w.usable:
@@ -62,6 +70,24 @@ def solve(w: Block, new_cost: bool, new_rows: bool) -> None:
     if some(lanes):
         w.changes = w.pivots  # not to be resumed
     set_objective(w)
+
+
+@step(inline=False)
+def _build(w: Block) -> None:
+    """The tableau of the limits that follow the equalities."""
+    normals, responses = plain(w.normals, w.limits, w.n), plain(w.responses, w.limits, w.n)
+    lengths, p = plain(w.lengths, 1, w.limits)[0], w.job.p
+    w.order = w.live - p
+    for i in range(p, w.live):
+        left = respond(w, responses[i], normals[i]) if p else lengths[i]
+        square = left if left > INDEPENDENT * lengths[i] else lengths[i]
+        w.scale[i - p] = lengths[i] = 1.0 / sqrt(square) if square > 0.0 else 0.0
+    K = shared(w)
+    fill(part(K, 0), 0.0, (w.order + 1) * (w.order + 1))
+    for i in range(p, w.live):
+        for k in range(p, i + 1):
+            entry = dot(normals[i], responses[k], w.n) if i < w.rows else responses[k, i - w.rows]
+            K[i - p, k - p] = K[k - p, i - p] = lengths[i] * entry * lengths[k]
 
 
 @step
@@ -155,7 +181,7 @@ def _evaluate(w: Block) -> None:
         if done:
             for j in range(w.n):
                 w.force[j] = -w.gradient[j] - w.z[w.rows + j] - (w.pull[j] if w.job.m else 0.0)
-            times(w.z, lifts(w), w.force, w.job.p, w.n)
+            restore_multipliers(w, w.force)
         rows_transposed_times(w, w.pull, w.z)
 
 

@@ -11,7 +11,7 @@ A soft row's multiplier is `base`, which rests at 0 or at an l1 weight, plus a f
 from math import inf
 
 from ..compiler.jit import step
-from ..contract.layout import MOST_FIXED_N
+from ..contract.layout import MOST_TINY_N
 from ..contract.tolerances import DEPENDENT, EXACTLY_DEPENDENT, NARROW, REPROJECT
 from ..linalg import (
     dot,
@@ -273,7 +273,7 @@ def saturate(w: Block, lanes: Mask, row: Lanes, force: Lanes) -> None:
 def compact(w: Block) -> None:
     """Close the last slot while every lane can spare it, moving its member to an empty one."""
     # A kernel for one n must give the bits of the general one, and cannot close slots.
-    while not w.is_tiny and w.n > MOST_FIXED_N and w.top:
+    while not w.is_tiny and w.n > MOST_TINY_N and w.top:
         last, hole = w.top - 1, splat(w, w.top)
         for k in range(last, -1, -1):
             hole = where(w.member[k] == w.limits, k, hole)

@@ -7,7 +7,7 @@ from ..block.look_ahead import look_ahead
 from ..block.pace import count_iteration
 from ..compiler.jit import step
 from ..contract import codes
-from ..contract.layout import Layout
+from ..contract.layout import MOST_TINY_N, Layout
 from ..contract.tolerances import FAINT, ROUND_OFF, SINGULAR, WEAK
 from ..linalg import absolute_dot
 from ..simd import Block, Mask, maximum, some, splat, where
@@ -19,6 +19,7 @@ from .steps import (
     clip,
     face_direction,
     follow_path,
+    go_to_first_bound,
     refresh_gradient,
     sweep,
     try_projected_step,
@@ -32,6 +33,8 @@ LAYOUT = Layout(
 )
 
 _OVERSHOOT = 1.1
+#: Sweeps converge slowly where the factor's pivots average less than this share of the diagonal.
+_SLOW = 0.03
 #: After this many iterations a bound is released only at the minimiser of a face.
 _EAGER = 4
 
@@ -51,30 +54,40 @@ def prepare(w: Block, new_cost: bool) -> None:
     load_start(w)
     for j in range(w.n):
         w.x[j] = clip(w, j, w.x[j])
-    for _ in range(1 if w.job.start_x else 3 + (w.n >> 2) if w.n < 20 else 8):
+    usual = 3 + (w.n >> 2) if w.n < 20 else 8
+    for _ in range(1 if w.job.start_x else usual):
         look_ahead(w)
-        sweep(w)
+        sweep(w, w.reach)
+    slow = (w.firmness * w.n < _SLOW) & (w.job.start_x == 0)
+    if w.n > MOST_TINY_N and some(slow):
+        for j in range(w.n):
+            w.trial[j] = where(slow, w.reach[j], 0.0)
+        for _ in range(usual):
+            sweep(w, w.trial)
 
 
 @step
 def descend(w: Block) -> None:
-    """Each iteration lowers the cost as far as its Cauchy point, then improves on that face.
+    """Each iteration chooses a face that lowers the cost, then takes Newton's step on it.
 
-    Once eagerness ends no face's minimiser is met twice, so the method cannot cycle.
+    The Cauchy point gives that face. With a definite P, the gradient's signs are tried first. Once
+    eagerness ends no face's minimiser is met twice, so the method cannot cycle.
     """
     refresh_gradient(w)
     running, settled, done = count_iteration(w, splat(w, 0.0) == 0.0), splat(w, 0.0) == 0.0, 0
+    definite, stuck = w.definite > 0.0, running & False
     if not some(running):
         _set_multipliers(w)
     while some(running):
-        endless, releasing = running & False, running & (settled | (done < _EAGER))
-        releasing &= (done > 0) | (w.definite == 0.0)  # the sweeps have just done this job
-        if some(releasing):
-            endless = cauchy_step(w, releasing)
-        concave = face_direction(w) & running
-        moved, settled = try_projected_step(w, running & (w.definite > 0.0))
-        if some(running & ~moved):
-            endless, settled = _search_face(w, running & ~moved & ~endless, endless, settled)
+        projecting = running & (stuck | (~definite & (settled | (done < _EAGER))))
+        endless = cauchy_step(w, projecting) if some(projecting) else projecting
+        opening = definite & settled & (done > 0)  # at first, the sweeps have just done this job
+        concave = face_direction(w, opening) & running
+        moved, settled = try_projected_step(w, running & definite)
+        short = running & definite & ~moved
+        stuck = go_to_first_bound(w, short) if some(short) else short
+        if some(running & ~definite):
+            endless, settled = _search_face(w, running & ~definite & ~endless, endless, settled)
         running &= ~_conclude(w, running & settled & ~concave, endless, done)
         if some(running):
             running, done = count_iteration(w, running & _is_sound(w)), done + 1
@@ -117,9 +130,9 @@ def _is_sound(w: Block) -> Mask:
 
 @step(inline=False)
 def _search_face(w: Block, lanes: Mask, endless: Mask, settled: Mask) -> tuple[Mask, Mask]:
-    """Descend along the face's direction where the whole step will not do."""
+    """Descend along the face's direction, where P is not definite."""
     free = _count_free(w)
-    endless |= follow_path(w, lanes, w.definite > 0.0)
+    endless |= follow_path(w, lanes, lanes & False)
     refresh_gradient(w)
     return endless, settled | (lanes & (_count_free(w) == free))
 

@@ -41,25 +41,25 @@ def refresh_gradient(w: Block) -> None:
 
 
 @step
-def sweep(w: Block) -> None:
+def sweep(w: Block, reach: Vector) -> None:
     """Minimise over each variable in turn. It finds most active bounds, and costs little."""
     for tile in range(w.n >> 2):
         j = 4 * tile
         a, b, c, d = four_dots(w.P, j, w.x, w.n)
-        move = _relax(w, j, a)
+        move = _relax(w, reach, j, a)
         b, c, d = b + move * w.P[j, j + 1], c + move * w.P[j, j + 2], d + move * w.P[j, j + 3]
-        move = _relax(w, j + 1, b)
+        move = _relax(w, reach, j + 1, b)
         c, d = c + move * w.P[j + 1, j + 2], d + move * w.P[j + 1, j + 3]
-        _relax(w, j + 3, d + _relax(w, j + 2, c) * w.P[j + 2, j + 3])
+        _relax(w, reach, j + 3, d + _relax(w, reach, j + 2, c) * w.P[j + 2, j + 3])
     for j in range(w.n & -4, w.n):
-        _relax(w, j, dot(w.P[j], w.x, w.n))
+        _relax(w, reach, j, dot(w.P[j], w.x, w.n))
 
 
 @step
-def _relax(w: Block, j: int, product: Lanes) -> Lanes:
+def _relax(w: Block, reach: Vector, j: int, product: Lanes) -> Lanes:
     """Move x[j], given entry j of Px. Returns how far it went."""
-    old, reach = w.x[j], w.reach[j]
-    new = clip(w, j, old - reach * w.q[j] - reach * product)
+    old = w.x[j]
+    new = clip(w, j, old - reach[j] * w.q[j] - reach[j] * product)
     w.x[j] = new
     return new - old
 
@@ -165,13 +165,15 @@ def _keep_ray(w: Block, lanes: Mask) -> Mask:
 
 
 @step
-def face_direction(w: Block) -> Mask:
+def face_direction(w: Block, opening: Mask) -> Mask:
     """Newton's direction for the variables inside their bounds, or one of negative curvature.
 
+    In the `opening` lanes, a variable that the gradient takes off its bound counts as inside.
     Returns the lanes where the face curves down.
     """
     for j in range(w.n):
-        inside = (w.x[j] > w.lower[j]) & (w.x[j] < w.upper[j])
+        x, slope = w.x[j], where(opening, w.gradient[j], 0.0)
+        inside = ((x > w.lower[j]) | (slope < 0.0)) & ((x < w.upper[j]) | (slope > 0.0))
         w.shift[j] = where(inside, w.damping * w.weight[j] * w.weight[j], inf)
         w.direction[j] = -w.gradient[j]
     failed = factor(w, w.V, w.inverse, w.P, w.shift, w.trial, w.n)
@@ -217,3 +219,19 @@ def try_projected_step(w: Block, lanes: Mask) -> tuple[Mask, Mask]:
         w.x[j] = where(moved, w.trial[j], w.x[j])
         w.gradient[j] = where(moved, w.bend[j], w.gradient[j])
     return moved, whole
+
+
+@step
+def go_to_first_bound(w: Block, lanes: Mask) -> Mask:
+    """Along a Newton `direction` that leaves the box. Returns the lanes that cannot move."""
+    length = splat(w, 1.0)
+    for j in range(w.n):
+        rate = w.direction[j]
+        beyond = w.trial[j] != w.x[j] + rate
+        w.arrival[j] = time = where(beyond, (w.trial[j] - w.x[j]) / rate, inf)
+        length = minimum(time, length)
+    for j in range(w.n):
+        x = where(w.arrival[j] == length, w.trial[j], clip(w, j, w.x[j] + length * w.direction[j]))
+        w.x[j] = where(lanes, x, w.x[j])
+    refresh_gradient(w)
+    return lanes & ~(length > 0.0)

@@ -17,9 +17,9 @@ from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import intrinsic, models, register_model
 
 from ..contract.job import Job
-from ..contract.layout import GROUPS, Layout, Variant, axes, named_sizes, whole_packs
+from ..contract.layout import GROUPS, MOST_TINY_N, Layout, Variant, axes, named_sizes, whole_packs
 from .lanes import F64, I32, I64, fence, lanes_of
-from .memory import View, make_view
+from .memory import View, apart, make_view
 
 Block: TypeAlias = Any
 
@@ -35,7 +35,9 @@ class BlockType(types.Type):  # type: ignore[misc]
     def __init__(self, layout: Layout, variant: Variant) -> None:
         self.layout, self.variant, self.width = layout, variant, variant.width
         self.fields = {k: (g, shape) for g in GROUPS for k, shape in layout.fields(g).items()}
-        self.truths = dict(is_soft=variant.soft, has_rows=layout.has_rows, is_tiny=variant.n > 0)
+        self.truths = dict(
+            is_soft=variant.soft, has_rows=layout.has_rows, is_tiny=0 < variant.n <= MOST_TINY_N
+        )
         self.truths |= dict(is_fit=layout.is_fit, is_packed=variant.packed)
         super().__init__(f"{layout.name}_{variant}")
 
@@ -131,14 +133,15 @@ class _BlockAttributes(AttributeTemplate):  # type: ignore[misc]
 
 @lower_getattr_generic(JobType)
 def _get_job(context: Any, builder: ir.IRBuilder, kind: JobType, job: Any, name: str) -> ir.Value:
-    return builder.load(_job_field(builder, job, name))
+    value = builder.load(_job_field(builder, job, name))
+    return value if name == "deadline" else apart(value, "job")  # another thread may set that
 
 
 @lower_setattr_generic(JobType)
 def _set_job(context: Any, builder: ir.IRBuilder, signature: Any, args: Any, name: str) -> None:
     kind = context.typing_context.resolve_getattr(_JOB, name)
     value = context.cast(builder, args[1], signature.args[1], kind)
-    builder.store(value, _job_field(builder, args[0], name))
+    apart(builder.store(value, _job_field(builder, args[0], name)), "job")
 
 
 @lower_getattr_generic(BlockType)
@@ -147,7 +150,7 @@ def _get(context: Any, builder: ir.IRBuilder, kind: BlockType, block: Any, name:
         return builder.extract_value(block, 0)
     if name == "live":
         sizes = _sizes(builder, kind, block)
-        bounds = builder.load(_job_field(builder, builder.extract_value(block, 0), "bounds"))
+        bounds = _get_job(context, builder, _JOB, builder.extract_value(block, 0), "bounds")
         return _value(
             sizes["rows"] + _Integer(builder, bounds) if kind.layout.has_rows else sizes["n"]
         )
@@ -158,7 +161,7 @@ def _get(context: Any, builder: ir.IRBuilder, kind: BlockType, block: Any, name:
     pointer, *lengths = _locate(context, builder, kind, block, name)
     if lengths:
         return make_view(builder, pointer, *lengths)
-    return pointer if name == "problems" else builder.load(pointer)
+    return pointer if name == "problems" else apart(builder.load(pointer), name)
 
 
 @lower_setattr_generic(BlockType)
@@ -167,7 +170,8 @@ def _set(context: Any, builder: ir.IRBuilder, signature: Any, args: Any, name: s
     value = context.cast(
         builder, args[1], given, context.typing_context.resolve_getattr(kind, name)
     )
-    builder.store(fence(builder, value), _locate(context, builder, kind, args[0], name)[0])
+    pointer = _locate(context, builder, kind, args[0], name)[0]
+    apart(builder.store(fence(builder, value), pointer), name)
 
 
 def _group_bytes(builder: ir.IRBuilder, kind: BlockType, block: ir.Value, group: str) -> ir.Value:

@@ -39,6 +39,14 @@ def make_view(builder: ir.IRBuilder, pointer: ir.Value, *lengths: ir.Value) -> i
     return cgutils.make_anonymous_struct(builder, [pointer, *lengths])
 
 
+def apart(access: ir.Instruction, region: str) -> ir.Instruction:
+    """Tell LLVM that a load or store touches nothing that another `region` names."""
+    add = access.module.add_metadata
+    kind = add([region, add(["batchqp"]), I64(0)])
+    access.set_metadata("tbaa", add([kind, kind, I64(0)]))
+    return access
+
+
 def check_index(context: Any, builder: ir.IRBuilder, index: ir.Value, length: ir.Value) -> None:
     if CHECKED:
         with cgutils.if_unlikely(builder, builder.icmp_unsigned(">=", index, length)):
@@ -87,15 +95,14 @@ def _get(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.V
     pointer = _address(context, builder, args[0], _indices(builder, args[1]))
     if isinstance(signature.return_type, View):
         return make_view(builder, pointer, builder.extract_value(args[0], 2))
-    return builder.load(pointer)
+    return apart(builder.load(pointer), "arrays")
 
 
 @lower_builtin(operator.setitem, View, types.Any, types.Any)
 def _set(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
     # LLVM would make a masked store of `v[j] = where(m, x, v[j])`, which is slow on AMD with AVX2.
-    builder.store(
-        fence(builder, args[2]), _address(context, builder, args[0], _indices(builder, args[1]))
-    )
+    pointer = _address(context, builder, args[0], _indices(builder, args[1]))
+    apart(builder.store(fence(builder, args[2]), pointer), "arrays")
     return context.get_dummy_value()
 
 
@@ -149,7 +156,7 @@ def put(_: Any, vector: Vector, index: Lanes, value: Lanes) -> Any:
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
         for k, address in enumerate(_lane_addresses(context, builder, args[:2])):
-            builder.store(element(builder, args[2], k), address)
+            apart(builder.store(element(builder, args[2], k), address), "arrays")
         return context.get_dummy_value()
 
     return types.none(vector, kind, kind), emit

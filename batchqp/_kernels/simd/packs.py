@@ -25,7 +25,7 @@ from .lanes import (
     fence,
     shuffle,
 )
-from .memory import Matrix, Vector, check_index
+from .memory import Matrix, Vector, apart, check_index
 
 _PACK, _VALUE = LanesType(PACK), ir.VectorType(F64, PACK)
 _INDICES = types.CPointer(types.int64)
@@ -43,7 +43,8 @@ def _load(builder: ir.IRBuilder, start: ir.Value, offset: Any) -> ir.Value:
 
 
 def _store(builder: ir.IRBuilder, start: ir.Value, offset: Any, value: ir.Value) -> None:
-    builder.store(value, builder.bitcast(_at(builder, start, offset), _VALUE.as_pointer()), align=8)
+    pointer = builder.bitcast(_at(builder, start, offset), _VALUE.as_pointer())
+    apart(builder.store(value, pointer, align=8), "arrays")
 
 
 def _start(context: Any, builder: ir.IRBuilder, view: ir.Value, end: ir.Value) -> ir.Value:

@@ -6,9 +6,8 @@ products spread over the lanes as they read them.
 
 from ..compiler.jit import step
 from ..contract.tolerances import INDEPENDENT
-from ..linalg import add_multiple, dot, fill
-from ..simd import Block, Matrix, Vector, lane, part, plain, sqrt
-from .tableau import shared
+from ..linalg import add_multiple, dot, fill, times
+from ..simd import Block, Matrix, Vector, lane, part, plain
 
 MATRICES = dict(
     J=("n", "n"),  # J'J inverts P
@@ -34,8 +33,8 @@ def lifts(w: Block) -> Matrix:
 
 
 @step(inline=False)
-def build(w: Block) -> None:
-    """Set H and Y, and the tableau of the limits that follow the equalities."""
+def eliminate_equalities(w: Block) -> None:
+    """Set H and Y, and each limit's `normals` and `lengths`."""
     normals, responses = plain(w.normals, w.limits, w.n), plain(w.responses, w.limits, w.n)
     lengths, p = plain(w.lengths, 1, w.limits)[0], w.job.p
     _invert(w, normals)
@@ -43,20 +42,15 @@ def build(w: Block) -> None:
         for j in range(w.n):
             normals[i, j] = lane(w.C[i, j], 0) if i < w.rows else 1.0 * (i == w.rows + j)
     for i in range(w.live):
-        lengths[i] = _respond(w, responses[i], normals[i])
+        lengths[i] = respond(w, responses[i], normals[i])
     for i in range(p):
         _eliminate(w, i, normals[i], responses[i], lengths[i])
-    w.order = w.live - p
-    for i in range(p, w.live):
-        left = _respond(w, responses[i], normals[i]) if p else lengths[i]
-        square = left if left > INDEPENDENT * lengths[i] else lengths[i]
-        w.scale[i - p] = lengths[i] = 1.0 / sqrt(square) if square > 0.0 else 0.0
-    K = shared(w)
-    fill(part(K, 0), 0.0, (w.order + 1) * (w.order + 1))
-    for i in range(p, w.live):
-        for k in range(p, i + 1):
-            entry = dot(normals[i], responses[k], w.n) if i < w.rows else responses[k, i - w.rows]
-            K[i - p, k - p] = K[k - p, i - p] = lengths[i] * entry * lengths[k]
+
+
+@step
+def restore_multipliers(w: Block, force: Vector) -> None:
+    """The inverse: set the equalities' entries of `z` to those that supply this force."""
+    times(w.z, lifts(w), force, w.job.p, w.n)
 
 
 @step
@@ -80,7 +74,7 @@ def _add(out: Vector, factor: float, v: Vector, n: int) -> None:
 
 
 @step(inline=False)
-def _respond(w: Block, out: Vector, normal: Vector) -> float:
+def respond(w: Block, out: Vector, normal: Vector) -> float:
     """out = H normal. Returns its product with the normal."""
     fill(out, 0.0, w.n)
     for j in range(w.n):
@@ -91,7 +85,7 @@ def _respond(w: Block, out: Vector, normal: Vector) -> float:
 
 @step
 def _eliminate(w: Block, i: int, normal: Vector, response: Vector, length: float) -> None:
-    H, Y, left = inverse_cost(w), lifts(w), _respond(w, response, normal)
+    H, Y, left = inverse_cost(w), lifts(w), respond(w, response, normal)
     fill(Y[i], 0.0, w.n)
     if left > INDEPENDENT * length:
         _add(Y[i], 1.0 / left, response, w.n)
