@@ -36,6 +36,11 @@ class Binding(Task):
         for field, coarseness in job_fields(arrays).items():
             setattr(job, field, coarseness)
 
+    @property
+    def shares_matrices(self) -> bool:
+        job = self.job
+        return not job.P_stride | job.G_stride | job.A_stride | job.ridge_stride
+
     def view(self, name: str) -> np.ndarray:
         return self.outputs.view(self.buffer, name)
 

@@ -28,7 +28,7 @@ def _are_equal(stack: np.ndarray) -> bool:
 
 
 def fold_rows(task: Task) -> None:
-    """If every row is a bound in disguise, attach the table that `_kernels.presolve.fold` describes."""
+    """If every row is a bound in disguise, attach the table for `_kernels.presolve.fold`."""
     job, G = task.job, task.inputs.get("G")
     if (
         job.p

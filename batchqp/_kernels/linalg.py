@@ -73,15 +73,6 @@ def largest(v: Vector, n: int) -> Lanes:
     return size
 
 
-@step
-def largest_entry(M: Matrix, n: int) -> Lanes:
-    """`largest`, of a square matrix."""
-    size = splat(M, 0.0)
-    for i in range(n):
-        size = maximum(largest(M[i], n), size)
-    return size
-
-
 @step(vectorize=True)
 def four_dots(M: Matrix, i: int, v: Vector, n: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Rows i to i + 3 of M, times v."""

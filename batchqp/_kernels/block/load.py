@@ -7,7 +7,7 @@ from ..compiler.jit import step
 from ..contract import codes
 from ..contract.layout import PACK
 from ..contract.tolerances import ASYMMETRY, INFINITE, UNIT_ROUND_OFF
-from ..linalg import fill, largest_entry
+from ..linalg import fill
 from ..simd import (
     Block,
     Lanes,
@@ -23,6 +23,7 @@ from ..simd import (
     where,
 )
 from ..simd.packs import read_pack, set_pack
+from ..sparse import largest_in_cost
 from .kinks import first_kink, set_kink_limits, set_kink_rows
 from .look_ahead import ask_if_short
 from .padded import load_padded_cost, load_padded_rows
@@ -98,7 +99,7 @@ def _add_ridge(w: Block) -> None:
 
 @step(inline=False)
 def _symmetrise(w: Block) -> None:
-    size = largest_entry(w.P, w.n)
+    size = largest_in_cost(w)
     skew = below = above = splat(w, 0.0)
     for i in range(w.n):
         for j in range(i):

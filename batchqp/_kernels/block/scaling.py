@@ -6,9 +6,9 @@ a user's rescaling of a row, a variable or the cost would have them.
 
 from ..compiler.jit import step
 from ..contract.tolerances import ENTRY_NOISE
-from ..linalg import absolute_dot, fill, largest, largest_entry
-from ..simd import Block, Mask, some, splat, sqrt, where
-from ..sparse import row_absolute_dot
+from ..linalg import fill
+from ..simd import Block, Lanes, Mask, Vector, some, splat, sqrt, where
+from ..sparse import add_absolute_row, largest_in_cost, largest_in_row, row_absolute_dot
 from .padded import set_padded_units, set_padded_weights
 
 _SWEEPS = 4
@@ -44,25 +44,37 @@ def set_weights(w: Block) -> None:
 @step(inline=False)
 def _balance_flat_variables(w: Block) -> None:
     """Size variables without curvature so that each has a fair share of the rows that it is in."""
-    share, fair, is_flat = w.x_size, w.gradient_size, w.pull
-    size = largest_entry(w.P, w.n)
+    share, fair, is_flat, members = w.x_size, w.gradient_size, w.pull, w.weight
+    size = largest_in_cost(w)
     for j in range(w.n):
         flat = (w.P[j, j] <= 0.0) & (w.P[j, j] >= -ENTRY_NOISE * w.n * size)
         is_flat[j] = where(flat, 1.0, 0.0)
-        w.coupled[j] = where(flat & (largest(w.P[j], w.n) <= ENTRY_NOISE * w.n * size), 0.0, 1.0)
+        w.coupled[j] = where(
+            flat & (largest_in_row(w, w.P[j]) <= ENTRY_NOISE * w.n * size), 0.0, 1.0
+        )
         w.unit[j] = where(flat, where(size > 0.0, 1.0 / sqrt(size), 1.0), w.unit[j])
+    fill(fair, 0.0, w.n)
+    for i in range(w.rows):
+        members[i] = _count_members(w, i, fair)
     for _ in range(_SWEEPS if w.rows else 0):
         fill(share, 0.0, w.n)
-        fill(fair, 0.0, w.n)
         for i in range(w.rows):
-            row, members = w.C[i], splat(w, 0.0)
-            for j in range(w.n):
-                members += where(row[j] != 0.0, 1.0, 0.0)
-            # A row with one entry says nothing about how variables compare.
-            scale = where(members > 1.0, members / absolute_dot(row, w.unit, w.n), 0.0)
-            for j in range(w.n):
-                share[j] += abs(row[j]) * scale
-                fair[j] += where((row[j] != 0.0) & (members > 1.0), 1.0, 0.0)
+            counts = members[i] > 1.0  # one entry says nothing about how variables compare
+            if some(counts):
+                scale = where(counts, members[i] / row_absolute_dot(w, i, w.unit), 0.0)
+                add_absolute_row(w, share, i, scale)
         for j in range(w.n):
             w.unit[j] = where((is_flat[j] > 0.0) & (share[j] > 0.0), fair[j] / share[j], w.unit[j])
             w.coupled[j] = where(share[j] > 0.0, 1.0, w.coupled[j])
+
+
+@step(vectorize=True)
+def _count_members(w: Block, i: int, fair: Vector) -> Lanes:
+    """The entries of row i. If there are several, each adds 1 to its variable's `fair` share."""
+    row, members = w.C[i], splat(w, 0.0)
+    for j in range(w.n):
+        members += where(row[j] != 0.0, 1.0, 0.0)
+    counts = where(members > 1.0, 1.0, 0.0)
+    for j in range(w.n):
+        fair[j] += where(row[j] != 0.0, counts, 0.0)
+    return members

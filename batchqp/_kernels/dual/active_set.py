@@ -12,8 +12,9 @@ from ..compiler.jit import step
 from ..contract import codes
 from ..contract.layout import Layout
 from ..contract.tolerances import HUGE, PROXIMAL, VIOLATION, WELL_RESOLVED
-from ..linalg import copy, fill, inverse_cholesky, largest_entry, transposed_times
+from ..linalg import copy, fill, inverse_cholesky, transposed_times
 from ..simd import Block, Mask, maximum, minimum, pick, put, some, splat, sqrt, where
+from ..sparse import largest_in_cost
 from ..verdicts.allowances import resolves_cost
 from ..verdicts.convexity import invert_if_definite, is_convex
 from ..verdicts.verify import (
@@ -130,7 +131,7 @@ def _factor_cost(w: Block) -> None:
         w.convex = where(definite | is_convex(w, w.J), 1.0, 0.0)
         if some(w.mended > 0.0):
             w.singular = where(invert_if_definite(w, w.J), 0.0, 1.0)
-        w.linear = where(largest_entry(w.P, w.n) == 0.0, 1.0, 0.0)
+        w.linear = where(largest_in_cost(w) == 0.0, 1.0, 0.0)
         for j in range(w.n):
             shift[j] = where(w.firmness > 0.0, 0.0, PROXIMAL / (w.unit[j] * w.unit[j]))
         inverse_cholesky(w, w.J, w.P, shift, w.primal, w.rest, w.n)

@@ -25,24 +25,35 @@ _BLOCK = 32
 
 
 @step
-def choose_variables(w: Block, without_fixed: bool) -> None:
-    order, kept = integers(w.order), 0
+def choose_variables(w: Block, without_fixed: bool) -> bool:
+    """Leave out those that P does not touch. Returns whether there are none."""
+    order, kept, flat = integers(w.order), 0, False
     for k in range(w.n_8 >> 3):
         every = where(counting() < w.n - 8 * k, 1.0, spread(0.0))
         set_pack(w.kept, 8 * k, pack(w.is_open, 8 * k) if without_fixed else every)
     for j in range(w.n):
+        if w.diagonal[j] == 0.0 and w.kept[j] > 0.0 and not _entries(w, j):
+            w.kept[j], flat = 0.0, True
         order[kept] = j
         kept += w.kept[j] > 0.0
-    w.kept_count, w.is_diagonal = kept, _is_diagonal(w)
+    w.kept_count = kept
+    w.is_diagonal = _is_diagonal(w)
+    return not flat
+
+
+@step
+def _entries(w: Block, j: int) -> int:
+    entries = 0
+    for k in range(w.n_8 >> 3):
+        entries += count(pack(w.P[j], 8 * k) != 0.0)
+    return entries
 
 
 @step
 def _is_diagonal(w: Block) -> bool:
-    for j in range(w.n):
-        entries = 0
-        for k in range(w.n_8 >> 3):
-            entries += count(pack(w.P[j], 8 * k) != 0.0)
-        if entries > 1 or not w.P[j, j] > 0.0:
+    for t in range(w.kept_count):
+        j = integers(w.order)[t]
+        if _entries(w, j) > 1 or not w.diagonal[j] > 0.0:
             return False
     return True
 
@@ -119,7 +130,7 @@ def apply_inverse(w: Block, out: Vector, v: Vector) -> None:
     """out = H v"""
     if w.is_diagonal:
         for k in range(w.n_8 >> 3):
-            unit = pack(w.unit, 8 * k) * pack(w.kept, 8 * k)
+            unit = where(pack(w.kept, 8 * k) > 0.0, pack(w.unit, 8 * k), 0.0)
             set_pack(out, 8 * k, unit * unit * pack(v, 8 * k))
         return
     first, last = extent(v, w.n_8)
@@ -138,7 +149,8 @@ def inverse_column(w: Block, out: Vector, j: int) -> None:
     """out = H[j]"""
     if w.is_diagonal:
         for k in range(w.n_8 >> 3):
-            unit = where(counting() == j - 8 * k, pack(w.unit, 8 * k) * pack(w.kept, 8 * k), 0.0)
+            here = (counting() == j - 8 * k) & (pack(w.kept, 8 * k) > 0.0)
+            unit = where(here, pack(w.unit, 8 * k), 0.0)
             set_pack(out, 8 * k, unit * unit)
         return
     set_all(out, 0.0, w.n_8)

@@ -42,6 +42,8 @@ SCRATCH = span.SCRATCH
 
 #: Below this squared sine of its angle to the members, a row depends on them.
 _DEPENDENT = 1e-13
+#: A dependent row that leans on a member by less than this share may do so only by round-off.
+_DOUBTFUL = 1e-5
 
 
 @step(inline=False)
@@ -90,7 +92,7 @@ def _aim(w: Block, i: int) -> tuple[float, float]:
         return 0.0, length
     if _DEPENDENT * length < abs(curve) < REPROJECT * length:
         curve = project_again(w, i)
-    return (curve if curve > _DEPENDENT * length else 0.0), length
+    return _counted(curve, length), length
 
 
 @step(inline=False)
@@ -131,18 +133,29 @@ def _meet(w: Block, i: int) -> int:
     gap, force = side * (w.level[i] - at), 0.0
     curve, length = _aim(w, i)
     while count_iteration(w, True):
-        curved = curve > _DEPENDENT * length
-        full = maximum(gap, 0.0) / curve if curved else inf
-        push, c = ratio_test(w, i, force_rates(w), -side, full)
+        push, c = _longest_push(w, i, side, gap, curve)
+        if not curve and (c < 0 or abs(force_rates(w)[c]) * w.worth[c] * w.size[i] < _DOUBTFUL):
+            curve = _counted(project_again(w, i), length)
+            push, c = _longest_push(w, i, side, gap, curve)
         if not push < inf:
-            project_again(w, i)
             certify(w, i, side, force_rates(w), -side)
             w.wanted[i] *= EXCUSED
             return STOPPED if w.status == codes.INFEASIBLE else SHIFTED if force else DONE
-        move(w, side * push, curved)
+        move(w, side * push, curve > 0.0)
         gap, force = gap - push * curve, force + push
         if c < 0:
             admit(w, i, at, curve, length, side * force)
             return DONE
-        curve += dismiss(w, c)
+        curve = _counted(curve + dismiss(w, c), length)
     return STOPPED
+
+
+@step
+def _longest_push(w: Block, i: int, side: float, gap: float, curve: float) -> tuple[float, int]:
+    full = maximum(gap, 0.0) / curve if curve > 0.0 else inf
+    return ratio_test(w, i, force_rates(w), -side, full)
+
+
+@step
+def _counted(curve: float, length: float) -> float:
+    return curve if curve > _DEPENDENT * length else 0.0

@@ -8,7 +8,7 @@ from ..contract.tolerances import NEGLIGIBLE
 from ..linalg import eight_dots, fill
 from ..presolve.chain import postsolve
 from ..presolve.fixed import balance_fixed_variables
-from ..presolve.tiles import extend_to_rows, padded_count, plain_index
+from ..presolve.tiles import extend_from, group_count, padded_count, plain_index
 from ..simd import Block, Lanes, Vector, bits, lowest_bit, maximum, part, some, where
 from ..simd.packs import integers, pack, set_pack, spread
 from ..verdicts.verify import proves_infeasible
@@ -21,6 +21,8 @@ SCRATCH = dict(
     listed_rows=("limits_8",),  # and their rows of C
     listed_values=("rows_8",),
     listed=int,
+    lists=int,
+    first_group=int,
     bar=(),
     reach=(),
 )
@@ -30,11 +32,19 @@ EXCUSED = 0.01
 #: Rows are many when a product with them costs as much as this many dense ones. Those violated by
 #: the first share of the worst are then listed, and serve while one is violated by the second.
 _MANY, _LISTED, _STILL_WORTH = 28, 0.2, 0.15
+#: This many packs stay in the nearest cache, where a list saves nothing.
+_CACHED = 240
 
 
 @step
 def start_pricing(w: Block) -> None:
-    w.reach, w.listed = 0.0, 0
+    """Equalities that are held stay so, and need no looking at."""
+    held = 0
+    while held < w.general_p and w.wanted[w.n_8 + held] == 0.0:
+        held += 1
+    w.first_group = group_count(w) if held == w.general_count else held >> 3
+    many = w.row_work > max(_MANY * (w.n_8 >> 3), _CACHED)
+    w.reach, w.listed, w.lists = 0.0, 0, many and w.general_count - held > _MANY
 
 
 @step
@@ -46,8 +56,8 @@ def most_violated(w: Block, noise: float) -> int:
 
 @step
 def _most_violated_of_all(w: Block, noise: float) -> int:
-    if w.general_count:
-        extend_to_rows(w, w.level)
+    if w.first_group < group_count(w):
+        extend_from(w, w.level, w.first_group)
     best, at = spread(0.0), spread(-1.0)
     for k in range(padded_count(w) >> 3):
         best, at = keep_best(best, at, _excess(w, 8 * k), k)
@@ -56,7 +66,7 @@ def _most_violated_of_all(w: Block, noise: float) -> int:
     threshold = noise * w.reach * w.least_price
     if not worst > threshold:
         return -1
-    if w.row_work > _MANY * (w.n_8 >> 3):
+    if w.lists:
         _list_violated(w, maximum(_LISTED * worst, threshold))
         w.bar = maximum(_STILL_WORTH * worst, threshold)
     return i

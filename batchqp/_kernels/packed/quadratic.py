@@ -6,7 +6,6 @@ Whatever it cannot verify, unbounded problems included, goes on to the next meth
 from ..compiler.jit import step
 from ..contract import codes
 from ..contract.layout import Layout
-from ..linalg import largest_entry
 from ..simd import Block, count
 from ..simd.packs import pack
 from ..verdicts.convexity import is_convex
@@ -105,10 +104,7 @@ def _conclude(w: Block, outcome: int, done: int) -> bool:
 def _classify(w: Block) -> None:
     """`definite` is set only with the inverse, which a start at a vertex does without."""
     w.definite = False
-    if w.linear:
-        w.convex = largest_entry(w.P, w.n) == 0.0
-    else:
-        w.convex = _factor(w) or is_convex(w, w.D)
+    w.convex = _factor(w) or is_convex(w, w.D)
     if w.mended > 0.0:
         read_diagonal(w)
         _factor(w)
@@ -116,8 +112,11 @@ def _classify(w: Block) -> None:
 
 @step(inline=False)
 def _factor(w: Block) -> bool:
-    """A factor that serves the whole batch keeps the variables that one problem fixes."""
-    choose_variables(w, w.job.P_stride | w.job.ridge_stride != 0)
+    """Returns whether P is plainly convex. A whole batch's factor keeps the fixed variables."""
+    if not choose_variables(w, w.job.P_stride | w.job.ridge_stride != 0):
+        convex = is_firm(w)
+        w.firmness = 0.0
+        return convex
     if w.is_soft or w.job.origin in (codes.VERTEX, codes.SWEPT):
         return is_firm(w)
     w.definite = invert(w)

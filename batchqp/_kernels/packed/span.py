@@ -10,7 +10,7 @@ from math import inf
 
 from ..compiler.jit import step
 from ..contract.tolerances import NARROW
-from ..presolve.tiles import extend_to_rows, plain_index
+from ..presolve.tiles import plain_index
 from ..simd import Block, Vector, part, sqrt, where
 from ..simd.packs import add_outer, counting, integers, pack, set_pack, spread
 from .basis import clear_column, forces, set_column
@@ -103,15 +103,24 @@ def take_out(w: Block, v: Vector, length: int) -> None:
 
 @step(inline=False)
 def project_again(w: Block, i: int) -> float:
-    """Remove what round-off has left of the members in `trend`."""
-    set_multiple(w.path, 1.0, w.trend, w.n_8)
-    extend_to_rows(w, w.path)
-    set_all(w.shadow, 0.0, row_length(w))
+    """Start afresh from what the members leave of limit i's row. Returns its rate, as `project`."""
+    rest = w.shadow
+    set_all(rest, 0.0, w.n_8)
+    _add_normal(w, rest, i, 1.0)
     for c in range(w.span):
-        member = integers(w.member)[c]
-        w.shadow[w.n_8 + c] = w.path[member] if member >= 0 else 0.0
-    take_out(w, w.shadow, row_length(w))
-    return rate_of(w, i, w.trend)
+        if integers(w.member)[c] >= 0:
+            _add_normal(w, rest, integers(w.member)[c], force_rates(w)[c])
+    apply_inverse(w, w.trend, rest)
+    take_out(w, rest, w.n_8)
+    return dot(rest, w.trend, w.n_8)
+
+
+@step
+def _add_normal(w: Block, out: Vector, i: int, factor: float) -> None:
+    if i < w.n_8:
+        out[i] += factor
+    else:
+        add_multiple(out, factor, w.C[plain_index(w, i)], w.n_8)
 
 
 @step

@@ -50,11 +50,18 @@ def _append(w: Block, t: int, j: int, tile: Lanes) -> int:
     return t + some(tile != 0.0)
 
 
-@step(inline=False)
+@step
 def extend_to_rows(w: Block, v: Vector) -> None:
     """Set the rows' entries of a vector over the limits from its variables'."""
-    tiles, column, t = part(w.tiles, 0), integers(part(w.tile_column, 0)), 0
-    for group in range(group_count(w)):
+    extend_from(w, v, 0)
+
+
+@step(inline=False)
+def extend_from(w: Block, v: Vector, first: int) -> None:
+    """The same, from this group on."""
+    tiles, column = part(w.tiles, 0), integers(part(w.tile_column, 0))
+    t = integers(w.tile_end)[first - 1] if first else 0
+    for group in range(first, group_count(w)):
         end = integers(w.tile_end)[group]
         if t == end:
             rows = integers(part(w.general, 8 * group))

@@ -13,8 +13,9 @@ from ..contract.tolerances import (
     SINGULAR,
     UNIT_ROUND_OFF,
 )
-from ..linalg import factor, fill, inverse_cholesky, largest, largest_entry
+from ..linalg import factor, fill, inverse_cholesky
 from ..simd import Block, Mask, Matrix, Vector, maximum, some, splat, where
+from ..sparse import largest_in_cost, largest_in_row
 
 
 @step(inline=False)
@@ -36,10 +37,12 @@ def _is_definite_with(w: Block, scratch: Matrix, share: float) -> Mask:
 
     The exception is a variable whose whole row of P is noise.
     """
-    noise = ENTRY_NOISE * w.n * largest_entry(w.P, w.n)
+    noise = ENTRY_NOISE * w.n * largest_in_cost(w)
     floor = where(noise > 0.0, 2.0 * noise, 1.0)
     for j in range(w.n):
-        w.x_size[j] = where(largest(w.P[j], w.n) <= noise, floor, share * maximum(w.P[j, j], 0.0))
+        w.x_size[j] = where(
+            largest_in_row(w, w.P[j]) <= noise, floor, share * maximum(w.P[j, j], 0.0)
+        )
     return factor(w, scratch, w.gradient_size, w.P, w.x_size, w.pull, w.n) == w.n
 
 
@@ -60,6 +63,7 @@ def _mend(w: Block, scratch: Matrix, lanes: Mask) -> Mask:
     added = where(mends, 1.5 * dent, 0.0)
     for j in range(w.n):
         w.P[j, j] += added * w.P[j, j]
+    w.shared_cost = False  # its copy is of P as it was
     w.mended, w.dent = w.mended + added, where(mends, 0.0, dent)
     return mends
 
