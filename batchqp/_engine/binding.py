@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from .._arrays import as_float64, broadcast
-from .._kernels.contract.job import CORE_AXES, Job
+from .._kernels.contract.job import Job
 from .._outputs import Outputs, outputs_for
 from .._precision import job_fields
 from .._problem import Problem
@@ -48,12 +47,6 @@ class Binding(Task):
         """An output, with one row for each problem."""
         view = self.view(name)
         return view.reshape(self.count, -1 if view.size else 0)
-
-    def rows_of(self, name: str, problems: range) -> np.ndarray:
-        """One input of some problems, counted through all the batch's axes."""
-        array = getattr(self.problem, name)
-        whole = broadcast(array, self.shape + array.shape[-CORE_AXES[name] :])
-        return as_float64(whole[np.unravel_index(np.array(problems), self.shape)])
 
     def stage(self, method: Method) -> Stage:
         return stage_for(method, self.job.n, self.rows, self.soft and method.soft, self.count)

@@ -4,12 +4,15 @@ import numpy as np
 
 from .._kernels.contract.job import SEED_FORCES, SEED_TABLEAU
 from .binding import Binding
+from .costs import tableau_turns
 from .inputs import address
 from .methods import MIRRORED, Method
 
 _SAMPLE, _MOST_SEEDS = 64, 32
 #: Below these, a batch or a tableau is too small to repay the sample.
-_FEWEST_PROBLEMS, _LEAST_ORDER, _LEAST_N = 2000, 12, 5
+_FEWEST_PROBLEMS, _LEAST_ORDER, _LEAST_N = 1000, 12, 5
+#: Choosing among the sample takes a tenth of this, so the iterations must take more.
+_LEAST_NANOSECONDS = 2e6
 #: All the seeds must fit in a core's own cache.
 _MOST_WORDS = 1 << 16
 #: A seed is about this many times as far from its problem as the nearest would be.
@@ -27,7 +30,11 @@ def plant_seeds(batch: Binding, method: Method) -> None:
         return
     forces = np.zeros((_SAMPLE, order))
     batch.run_sample(stage, _SAMPLE, seeds=address(forces), max_iter=stage.max_iter)
-    chosen = _worth_keeping(np.sign(forces), batch.flat("iterations")[:_SAMPLE].mean(), room - 1)
+    counts = batch.flat("iterations")[:_SAMPLE, 0].tolist()
+    turns = sum(max(counts[k : k + 8]) for k in range(0, _SAMPLE, 8)) / (_SAMPLE / 8)
+    if batch.count * tableau_turns(order, turns) < _LEAST_NANOSECONDS:
+        return
+    chosen = _worth_keeping(np.sign(forces), sum(counts) / _SAMPLE, room - 1)
     if len(chosen):
         batch.inputs["seeds"] = table = np.zeros((1 + len(chosen), *shape))
         table[1:, SEED_FORCES, :order] = forces[chosen]

@@ -10,8 +10,8 @@ from ..simd import Block, prefetch
 _LINE = 64
 #: An array with at most this many bytes for each problem is asked for all at once.
 _SHORT = 256
-#: A packed kernel asks for this many lines at a time, and for this many bytes at most.
-_AT_ONCE, _LONGEST = 16, 1 << 17
+#: A packed kernel asks this often beside its factor's calls, and for this many bytes at most.
+_CALLS, _LONGEST = 8, 1 << 17
 
 
 @step
@@ -40,13 +40,15 @@ def look_ahead(w: Block) -> None:
 def _ask_for_some(w: Block) -> None:
     """One large problem takes many calls."""
     job, done = w.job, w.prefetched
-    if done < min(job.P_stride + job.G_stride, _LONGEST):
+    size = min(job.P_stride + job.G_stride, _LONGEST)
+    if done < size:
+        lines = size // (_LINE * (_CALLS + (w.n >> 2))) + 1
         start = job.P + w.cursor * job.P_stride + done
         if done >= job.P_stride:
             start = job.G + w.cursor * job.G_stride + done - job.P_stride
-        for line in range(_AT_ONCE):
+        for line in range(lines):
             prefetch(start + line * _LINE)
-        w.prefetched = done + _AT_ONCE * _LINE
+        w.prefetched = done + lines * _LINE
 
 
 @step

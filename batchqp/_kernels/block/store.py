@@ -6,10 +6,12 @@ import numpy as np
 
 from ..compiler.jit import step
 from ..contract import codes
+from ..contract.layout import PACK
 from ..simd import (
     Block,
     Vector,
     lane,
+    matrix_at,
     part,
     places,
     scalars,
@@ -18,6 +20,7 @@ from ..simd import (
     write_one,
     write_pair,
 )
+from ..simd.packs import pack, set_pack
 from .kinks import merge_kink_multipliers
 from .look_ahead import ask_if_short
 
@@ -61,6 +64,11 @@ def _store(w: Block, v: Vector, offset: int, length: int) -> None:
     # Adding zero turns -0.0 into 0.0: its sign can depend on how long the other lanes ran.
     target = places(w, w.problems, w.job.results + offset, 8 * length)
     ask_if_short(w, target[0], 8 * length)
+    if w.is_packed and length >= PACK:
+        for k in range(length + PACK - 1 >> 3):
+            j = min(PACK * k, length - PACK)  # the last pack may overlap
+            set_pack(matrix_at(target[0], 1, length)[0], j, pack(v, j) + 0.0)
+        return
     for pair in range(length >> 1):
         write_pair(target, 2 * pair, v[2 * pair] + 0.0, v[2 * pair + 1] + 0.0)
     if length & 1:

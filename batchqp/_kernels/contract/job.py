@@ -48,6 +48,19 @@ class Stack(NamedTuple):
     width: int
 
 
+class Census(NamedTuple):
+    """What `packed.census` counts in each problem of a pilot."""
+
+    iterations: float
+    active: float  # inequalities and bounds with a multiplier, and variables on their l1 centres
+    moving: float  # variables that are on neither a bound nor a centre
+    far: float  # those on a bound other than the one that they would rest on
+    entries: float  # that are not zero, in the rows
+    general: float  # those of them in rows that are not bounds
+    dense: float  # 1 if P is more than a diagonal
+    definite: float
+
+
 def _strided(*names: str) -> list[str]:
     return [name + suffix for name in names for suffix in ("", "_stride")]
 
@@ -88,6 +101,7 @@ _INTEGERS = (
     "origin",  # where the packed method starts: see `codes.VERTEX`
     "seeds",  # the address of a table that dual/seeds.py describes, or 0
     "seed_count",
+    "census",  # the address of a pilot's totals, or 0
 )
 
 

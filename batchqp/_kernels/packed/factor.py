@@ -1,12 +1,13 @@
-"""Cholesky's factor of P, to test its curvature or to apply its inverse H."""
+"""A test of P's curvature, and products with its inverse H."""
 
-from ..block.look_ahead import look_ahead
+from math import inf
+
 from ..compiler.jit import step
 from ..contract.tolerances import FAINT, SINGULAR
-from ..deadline import cut_short
 from ..linalg import eight_dots
-from ..simd import Block, Vector, count, part, sqrt, where
-from ..simd.packs import counting, from_column, integers, pack, set_pack, spread, total
+from ..simd import Block, Vector, count, maximum, part, where
+from ..simd.packs import counting, integers, pack, set_pack, spread, total
+from .cholesky import LARGE, decompose
 from .vectors import combine, eliminate, extent, set_all, set_multiple
 
 MATRICES = dict(
@@ -18,8 +19,6 @@ MATRICES = dict(
 )
 SCRATCH = dict(image=("n_8",))
 
-#: The inverse grows beside the factor, so much larger that the factor's round-off is lost in it.
-_LARGE = 2.0**60
 #: A product with W skips its zeros in blocks of this many rows.
 _BLOCK = 32
 
@@ -58,52 +57,21 @@ def _is_diagonal(w: Block) -> bool:
     return True
 
 
-@step(inline=False)
+@step
 def is_firm(w: Block) -> bool:
     """Whether P stays definite without a little of its diagonal, in half the time of `invert`."""
-    trace = 0.0
-    for t in range(0 if w.is_diagonal else w.kept_count):
-        j = integers(w.order)[t]
-        first = j & -8
-        pivot = _reduce_row(w, t, first) - SINGULAR * w.diagonal[j]
-        if not pivot > 0.0 or cut_short(w):
-            return False
-        scale, row = 1.0 / sqrt(pivot), part(w.W[j], first)
-        set_multiple(row, scale, row, w.n_8 - first)
-        trace += scale * scale * w.diagonal[j]
-    w.firmness = 1.0 / max(trace, w.kept_count, 1.0)
-    return True
-
-
-@step
-def _reduce_row(w: Block, t: int, first: int) -> float:
-    """Take the t rows before it from a row of P, from column `first` on. Returns the pivot."""
-    order, length = integers(w.order), w.n_8 - first
-    j = order[t]
-    row = part(w.W[j], first)
-    look_ahead(w)
-    set_multiple(row, 1.0, part(w.P[j], first), length)
-    eliminate(row, from_column(w.W, first), order, t, part(w.W[0], j), length)
-    return w.W[j, j]
+    trace = float(w.kept_count) if w.is_diagonal else decompose(w, False)
+    w.firmness = 1.0 / maximum(1.0, trace) if trace < inf else 0.0
+    return trace < inf
 
 
 @step(inline=False)
 def invert(w: Block) -> bool:
-    """Set W. Returns whether P is safely definite.
-
-    Row j first holds the factor's from the diagonal on, and a multiple of W's before that.
-    """
+    """Set W. Returns whether P is safely definite."""
     if w.is_diagonal:
         return is_firm(w)
-    for t in range(w.kept_count):
-        j, pivot = integers(w.order)[t], _reduce_row(w, t, 0)
-        if not pivot > 0.0 or cut_short(w):
-            return False
-        row, scale, own = w.W[j], 1.0 / sqrt(pivot), _LARGE * w.diagonal[j]
-        for k in range(w.n_8 >> 3):
-            set_pack(row, 8 * k, scale * where(counting() == j - 8 * k, own, pack(row, 8 * k)))
-    trace = _keep_inverse(w)
-    w.firmness = 1.0 / max(trace, 1.0) if trace < 1.0 / FAINT else 0.0
+    trace = _keep_inverse(w) if decompose(w, True) < inf else inf
+    w.firmness = 1.0 / maximum(1.0, trace) if trace < 1.0 / FAINT else 0.0
     return trace < 1.0 / SINGULAR
 
 
@@ -113,7 +81,7 @@ def _keep_inverse(w: Block) -> float:
     trace = spread(0.0)
     for k in range(w.n_8 >> 3):
         kept, squares = pack(w.kept, 8 * k), spread(0.0)
-        scale = 1.0 / (_LARGE * pack(w.diagonal, 8 * k))
+        scale = 1.0 / (LARGE * pack(w.diagonal, 8 * k))
         for j in range(8 * k):
             set_pack(w.W[j], 8 * k, spread(0.0))
         for j in range(8 * k, w.n):

@@ -6,11 +6,13 @@ Whatever it cannot verify, unbounded problems included, goes on to the next meth
 from ..compiler.jit import step
 from ..contract import codes
 from ..contract.layout import Layout
+from ..contract.tolerances import SINGULAR
 from ..simd import Block, count
 from ..simd.packs import pack
 from ..verdicts.convexity import is_convex
 from ..verdicts.verify import optimal, set_objective, strict_tolerance
 from . import factor, from_minimum, rounds, sweeps
+from .census import take_census
 from .descent import DONE, STOPPED
 from .factor import apply_inverse, choose_variables, invert, is_firm
 from .from_minimum import climb, newton_step, start_free
@@ -57,6 +59,8 @@ def solve(w: Block, new_cost: bool, new_rows: bool) -> None:
     else:
         _solve_from_vertex(w)
     set_objective(w)
+    if w.job.census:
+        take_census(w, w.firmness > SINGULAR, not w.is_diagonal)
 
 
 @step

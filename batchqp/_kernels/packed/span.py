@@ -12,7 +12,7 @@ from ..compiler.jit import step
 from ..contract.tolerances import NARROW
 from ..presolve.tiles import plain_index
 from ..simd import Block, Vector, part, sqrt, where
-from ..simd.packs import add_outer, counting, integers, pack, set_pack, spread
+from ..simd.packs import counting, integers, pack, set_pack, spread
 from .basis import clear_column, forces, set_column
 from .factor import apply_inverse, inverse_column
 from .vectors import (
@@ -39,6 +39,8 @@ SCRATCH = dict(
     trend=("double_8",),
     shadow=("double_8",),
     overlap=("n_8",),  # over the rows of B
+    cosine=("n_8",),
+    sine=("n_8",),
 )
 
 
@@ -163,30 +165,50 @@ def admit(w: Block, i: int, at: float, curve: float, length: float, force: float
 def dismiss(w: Block, c: int) -> float:
     """Free member c, in `trend` too. Returns what the entering limit's rate gains.
 
-    A reflection leaves only the last row of B touching that member, and the row then goes.
+    Rotations gather all that touches that member into one row, which then goes. The rows that are
+    older than the member do not touch it, and the order of the others is kept.
     """
-    length, place, last, rows = (
-        row_length(w),
-        w.n_8 + c,
-        w.rank - 1,
-        integers(part(w.every, w.lasting)),
-    )
-    set_all(w.shadow, 0.0, length)
-    eliminate(w.shadow, w.B, rows, w.rank - w.lasting, part(w.B[0], place), length)
-    square, lead = -w.shadow[place], w.B[last, place]
-    norm = sqrt(square) if lead > 0.0 else -sqrt(square)
-    share, mirror = w.trend[place] / square, 1.0 / (square + norm * lead)
-    gain = share * w.trend[place]
-    for k in range(length >> 3):
-        here, shadow = counting() == place - 8 * k, pack(w.shadow, 8 * k)
-        set_pack(w.trend, 8 * k, where(here, 0.0, pack(w.trend, 8 * k) + share * shadow))
-        shadow = mirror * (shadow - norm * pack(w.B[last], 8 * k))
-        set_pack(w.shadow, 8 * k, where(here, -1.0, shadow))
-    for b in range(w.lasting, last):
-        w.overlap[b] = w.B[b, place]
-    add_outer(w.B, rows, last - w.lasting, length, w.overlap, w.shadow)
+    place, first = w.n_8 + c, w.lasting
+    while first < w.rank - 1 and w.B[first, place] == 0.0:
+        first += 1
+    square = _find_rotations(w, place, first)
+    share = -w.trend[place] / square
+    gain = -share * w.trend[place]
+    for pair in range(row_length(w) + 8 >> 4):  # the last may be spare
+        _rotate(w, 16 * pair, place, first, share)
     i = integers(w.member)[c]
     w.wanted[i], forces(w)[c] = w.price[i], 0.0
     clear_column(w, c, 0.0)
-    integers(w.vacant)[w.span - w.rank], w.rank = c, last
+    integers(w.vacant)[w.span - w.rank] = c
+    w.rank -= 1
     return gain
+
+
+@step
+def _find_rotations(w: Block, place: int, first: int) -> float:
+    """Returns the square of a column of B, whose entries from `first` on go to `overlap`."""
+    square = 0.0
+    for t in range(w.rank - first):
+        w.overlap[t] = entry = w.B[first + t, place]
+        w.cosine[t], square = square, square + entry * entry
+    for k in range(w.rank - first + 7 >> 3):
+        before, entry = pack(w.cosine, 8 * k), pack(w.overlap, 8 * k)
+        scale = 1.0 / sqrt(before * (before + entry * entry))
+        set_pack(w.cosine, 8 * k, before * scale)
+        set_pack(w.sine, 8 * k, entry * scale)
+    return square
+
+
+@step
+def _rotate(w: Block, j: int, place: int, first: int, share: float) -> None:
+    """Two packs of each row. What is gathered is not normalised, and `sine` allows for that."""
+    left, right = counting() != place - j, counting() != place - j - 8
+    a, b = w.overlap[0] * pack(w.B[first], j), w.overlap[0] * pack(w.B[first], j + 8)
+    for t in range(1, w.rank - first):
+        cosine, sine, entry = w.cosine[t], w.sine[t], w.overlap[t]
+        x, y = pack(w.B[first + t], j), pack(w.B[first + t], j + 8)
+        set_pack(w.B[first + t - 1], j, where(left, cosine * x - sine * a, 0.0))
+        set_pack(w.B[first + t - 1], j + 8, where(right, cosine * y - sine * b, 0.0))
+        a, b = a + entry * x, b + entry * y
+    set_pack(w.trend, j, where(left, pack(w.trend, j) + share * a, 0.0))
+    set_pack(w.trend, j + 8, where(right, pack(w.trend, j + 8) + share * b, 0.0))

@@ -7,9 +7,9 @@ start: no answer depends on how good it is.
 from ..block.look_ahead import look_ahead
 from ..compiler.jit import step
 from ..presolve.tiles import plain_index
-from ..simd import Block, Vector, maximum, minimum, where
-from ..simd.packs import greatest, integers, pack, set_pack, spread
-from .vectors import add_multiple, combine_sparse, dot, set_multiple
+from ..simd import Block, Lanes, Vector, lane, maximum, minimum, part, where
+from ..simd.packs import counting, diagonal_pack, greatest, integers, pack, set_pack, spread
+from .vectors import add_multiple, combine, combine_sparse, dot, set_multiple
 
 SCRATCH = dict(stiffness=("rows_8",), ease=("n_8",))
 
@@ -20,11 +20,12 @@ _PENALTY = 0.1
 
 @step(inline=False)
 def sweep_towards_answer(w: Block) -> None:
-    """Move `level`, within the bounds. `rise` is the gradient with the penalties."""
-    _weigh_equalities(w)
+    """Move `level`, within the bounds. D is P with the penalties, and `rise` their gradient."""
+    _add_penalties(w)
     for k in range(w.n_8 >> 3):
-        x = minimum(pack(w.high, 8 * k), maximum(pack(w.low, 8 * k), pack(w.level, 8 * k)))
-        set_pack(w.level, 8 * k, x)
+        set_pack(w.level, 8 * k, _clipped(w, 8 * k, spread(0.0)))
+        curved = pack(w.diagonal, 8 * k) > 0.0
+        set_pack(w.ease, 8 * k, where(curved, 1.0 / diagonal_pack(w.D, 8 * k), 0.0))
     set_multiple(w.rise, 1.0, w.q, w.n_8)
     combine_sparse(w, w.rise, w.P, integers(w.every), w.n, w.level)
     for _ in range(_SWEEPS):
@@ -32,8 +33,8 @@ def sweep_towards_answer(w: Block) -> None:
         for g in range(w.general_p):
             miss = dot(_equality(w, g), w.level, w.n_8) - w.low[w.n_8 + g]
             add_multiple(w.rise, w.stiffness[g] * miss, _equality(w, g), w.n_8)
-        for j in range(w.n):
-            _relax(w, j)
+        for k in range(w.n_8 >> 3):
+            _relax(w, 8 * k)
 
 
 @step
@@ -42,31 +43,32 @@ def _equality(w: Block, g: int) -> Vector:
 
 
 @step
-def _weigh_equalities(w: Block) -> None:
-    """Set each one's `stiffness`, and `ease` to 1 over each variable's curvature."""
-    set_multiple(w.ease, 1.0, w.diagonal, w.n_8)
+def _clipped(w: Block, j: int, x: Lanes) -> Lanes:
+    return minimum(pack(w.high, j), maximum(pack(w.low, j), x))
+
+
+@step
+def _add_penalties(w: Block) -> None:
+    set_multiple(part(w.D, 0), 1.0, part(w.P, 0), w.n_8 * w.n_8)
     for g in range(w.general_p):
         row, longest = _equality(w, g), spread(0.0)
         for k in range(w.n_8 >> 3):
             longest = maximum(abs(pack(row, 8 * k)) * pack(w.unit, 8 * k), longest)
         length = greatest(longest)
-        w.stiffness[g] = stiffness = _PENALTY / (length * length) if length > 0.0 else 0.0
-        for k in range(w.n_8 >> 3):
-            entry = pack(row, 8 * k)
-            set_pack(w.ease, 8 * k, pack(w.ease, 8 * k) + stiffness * entry * entry)
-    for k in range(w.n_8 >> 3):
-        set_pack(
-            w.ease, 8 * k, where(pack(w.diagonal, 8 * k) > 0.0, 1.0 / pack(w.ease, 8 * k), 0.0)
-        )
+        w.stiffness[g] = _PENALTY / (length * length) if length > 0.0 else 0.0
+        for j in range(w.n):
+            add_multiple(w.D[j], w.stiffness[g] * row[j], row, w.n_8)
 
 
 @step
 def _relax(w: Block, j: int) -> None:
-    old = w.level[j]
-    new = minimum(w.high[j], maximum(w.low[j], old - w.ease[j] * w.rise[j]))
-    if new != old:
-        w.level[j] = new
-        add_multiple(w.rise, new - old, w.P[j], w.n_8)
-        for g in range(w.general_p):
-            row = _equality(w, g)
-            add_multiple(w.rise, (new - old) * (w.stiffness[g] * row[j]), row, w.n_8)
+    """Minimise over each of eight variables in turn, with no branch and no trip to memory."""
+    old, ease = pack(w.level, j), pack(w.ease, j)
+    new, free = old, old - ease * pack(w.rise, j)
+    for k in range(8):
+        x = _clipped(w, j, free)
+        new = where(counting() == k, x, new)
+        free = free - lane(x - old, k) * (ease * pack(w.D[j + k], j))
+    set_pack(w.level, j, new)
+    set_pack(w.edge, j, new - old)
+    combine(w.rise, w.D, integers(part(w.every, j)), 8, w.edge, w.n_8)

@@ -68,8 +68,9 @@ def _meet_greedily(w: Block, i: int) -> bool:
     """Move the cheapest variables in turn to their next stops, until one can close equality i."""
     set_rates(w, i)
     gap = w.low[i] - dot(w.normal, w.level, w.n_8)
+    least = maximum(_PIVOT * _largest_rate(w), NEGLIGIBLE / w.size[i])
     while count_iteration(w, True):
-        c = _cheapest(w, i, gap)
+        c = _cheapest(w, gap, least)
         if c < 0:
             return True  # the row depends on others, or the dual phase will show it unattainable
         move = gap / rates(w)[c]
@@ -90,14 +91,18 @@ def _meet_greedily(w: Block, i: int) -> bool:
 
 
 @step
-def _cheapest(w: Block, i: int, gap: float) -> int:
-    """The variable that closes a unit of the gap at least cost. Each still has its own column."""
+def _largest_rate(w: Block) -> float:
+    """In units, among the variables that are still held."""
     top = spread(0.0)
     for k in range(w.n_8 >> 3):
-        held = pack(w.least, 8 * k) > -inf
-        held |= pack(w.most, 8 * k) < inf
+        held = (pack(w.least, 8 * k) > -inf) | (pack(w.most, 8 * k) < inf)
         top = maximum(where(held, abs(pack(rates(w), 8 * k)) * pack(w.worth, 8 * k), 0.0), top)
-    least = maximum(_PIVOT * greatest(top), NEGLIGIBLE / w.size[i])
+    return greatest(top)
+
+
+@step
+def _cheapest(w: Block, gap: float, least: float) -> int:
+    """The variable that closes a unit of the gap at least cost. Each still has its own column."""
     best, at = spread(-inf), spread(-1.0)
     for k in range(w.n_8 >> 3):
         j = 8 * k

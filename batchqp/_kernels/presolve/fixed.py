@@ -17,6 +17,7 @@ SCRATCH = dict(
     constant=("n_8",),  # a fixed variable's value, else 0
     fixed=("n_8",),  # integers, in the order in which they became so
     fixed_count=int,
+    folded=("n_8",),  # integers: the open variable of each row of a group
 )
 
 
@@ -52,21 +53,23 @@ def _note_fixed(w: Block) -> bool:
 def _fold_group(w: Block, group: int) -> None:
     """Rows of A stay, since a batch may share their place in the working set."""
     ends, first = integers(w.tile_end), w.n_8 + 8 * group
-    members = columns = rest = spread(0.0)
+    members = columns = entries = rest = spread(0.0)
     for t in range(ends[group - 1] if group else 0, ends[group]):
         tile, j = pack(part(w.tiles, 0), 8 * t), integers(part(w.tile_column, 0))[t]
         counts = where(tile != 0.0, w.is_open[j], spread(0.0))
-        members, columns, rest = members + counts, columns + j * counts, rest + w.constant[j] * tile
+        members, columns = members + counts, columns + j * counts
+        entries, rest = entries + counts * tile, rest + w.constant[j] * tile
     floor, ceiling = pack(w.floor, first), pack(w.ceiling, first)
     folds = (members == 1.0) & ((floor > -inf) | (ceiling < inf))
     folds &= counting() >= w.general_p - 8 * group
-    set_pack(w.floor, first, where(folds, -inf, floor))
-    set_pack(w.ceiling, first, where(folds, inf, ceiling))
-    left = bits(folds)
-    while left:
-        k, left = lowest_bit(left), left & left - 1
-        i, j = integers(w.general)[8 * group + k], int(lane(columns, k))
-        tighten(w, i, j, w.C[i, j], lane(rest, k))
+    if some(folds):
+        set_pack(w.floor, first, where(folds, -inf, floor))
+        set_pack(w.ceiling, first, where(folds, inf, ceiling))
+        places, rows = integers(w.folded), spread(0.0)
+        for k in range(8):
+            places[k] = int(lane(columns, k))
+            rows = where(counting() == k, integers(w.general)[8 * group + k], rows)
+        tighten(w, rows, places, where(folds, entries, 0.0), (floor - rest, ceiling - rest))
 
 
 @step

@@ -5,20 +5,24 @@ that set it, and gets its multiplier.
 """
 
 from math import inf
+from typing import Any
 
 from ..block.kinks import first_kink
 from ..compiler.jit import step
-from ..simd import Block, bits, lowest_bit, maximum, minimum, part, start_of, where
-from ..simd.packs import integers, pack, read_some, set_pack, spread
+from ..simd import Block, Lanes, bits, lane, lowest_bit, maximum, minimum, part, start_of, where
+from ..simd.packs import counting, integers, pack, read_some, set_pack, spread
 from .tiles import pad_limits
 
 SCRATCH = dict(
     floor=("limits_8",),
     ceiling=("limits_8",),
+    # These are the common fields, padded.
     lower_owner=("n_8",),
     upper_owner=("n_8",),
     pull=("n_8",),
     z=("limits_8",),
+    lower=("limits_8",),
+    upper=("limits_8",),
 )
 
 
@@ -29,27 +33,35 @@ def fold_single_rows(w: Block) -> None:
     for k in range(w.n_8 >> 3):
         set_pack(w.lower_owner, 8 * k, spread(-1.0))
         set_pack(w.upper_owner, 8 * k, spread(-1.0))
-    for i in range(first_kink(w) if w.general_count < first_kink(w) else 0):
-        if w.entry[i] != 0.0:
-            tighten(w, i, integers(w.column)[i], w.entry[i], 0.0)
+    for k in range(first_kink(w) + 7 >> 3 if w.general_count < first_kink(w) else 0):
+        entries = where(counting() < first_kink(w) - 8 * k, pack(w.entry, 8 * k), 0.0)
+        limits = pack(w.lower, 8 * k), pack(w.upper, 8 * k)
+        tighten(w, 8.0 * k + counting(), integers(part(w.column, 8 * k)), entries, limits)
 
 
 @step
-def tighten(w: Block, i: int, j: int, entry: float, rest: float) -> None:
-    """Row i is `entry * x[j] + rest`.
+def tighten(
+    w: Block, rows: Lanes, columns: Any, entries: Lanes, limits: tuple[Lanes, Lanes]
+) -> None:
+    """Eight rows hold an entry times one variable within limits. An entry of 0 stands for no row.
 
     A bound stops at the other one. The verifier judges whether they crossed by more than round-off.
     """
-    inverse = 1.0 / entry
-    a, b = (w.lower[i] - rest) * inverse, (w.upper[i] - rest) * inverse
-    low, high = where(entry > 0.0, a, b), where(entry > 0.0, b, a)
-    floor, ceiling = w.floor[j], w.ceiling[j]
-    if high < inf:
-        w.upper_owner[j] = where(high < ceiling, i, w.upper_owner[j])
-        w.ceiling[j] = ceiling = minimum(maximum(high, floor), ceiling)
-    if low > -inf:
-        w.lower_owner[j] = where(low > floor, i, w.lower_owner[j])
-        w.floor[j] = maximum(minimum(low, ceiling), floor)
+    inverse, rising = 1.0 / entries, entries > 0.0
+    low = where(rising, limits[0], limits[1]) * inverse
+    high = where(rising, limits[1], limits[0]) * inverse
+    left = bits((entries != 0.0) & (high < inf))
+    while left:
+        k, left = lowest_bit(left), left & left - 1
+        j, bound = columns[k], lane(high, k)
+        w.upper_owner[j] = where(bound < w.ceiling[j], lane(rows, k), w.upper_owner[j])
+        w.ceiling[j] = minimum(maximum(bound, w.floor[j]), w.ceiling[j])
+    left = bits((entries != 0.0) & (low > -inf))
+    while left:
+        k, left = lowest_bit(left), left & left - 1
+        j, bound = columns[k], lane(low, k)
+        w.lower_owner[j] = where(bound > w.floor[j], lane(rows, k), w.lower_owner[j])
+        w.floor[j] = maximum(minimum(bound, w.ceiling[j]), w.floor[j])
 
 
 @step

@@ -165,17 +165,6 @@ def integers(_: Any, vector: Vector) -> Any:
 
 
 @intrinsic
-def from_column(_: Any, M: Matrix, j: int) -> Any:
-    """M, for the products below, with each row starting at its entry j."""
-
-    def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
-        start = _at(builder, builder.extract_value(args[0], 0), args[1])
-        return builder.insert_value(args[0], start, 0)
-
-    return M(M, types.int64), emit
-
-
-@intrinsic
 def gather(_: Any, vector: Vector, indices: Any, j: int) -> Any:
     """The entries at `indices[j]` to `indices[j + 7]`."""
 
@@ -314,29 +303,6 @@ def add_dots(_: Any, M: Matrix, rows: Any, count: int, columns: int, v: Vector, 
     return _signature(M, v, out), emit
 
 
-def _add_outer(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
-    loops = _Pass(context, builder, args)
-
-    def stretch(first: ir.Value, offsets: range) -> None:
-        held = [loops.stretch(vector, first, offsets) for vector in loops.vectors[1::2]]
-        with cgutils.for_range(builder, loops.count) as loop:
-            index, row = loops.row(loop.index, first)
-            factors = [loops.factor(vector, index) for vector in loops.vectors[::2]]
-            for k, *values in zip(offsets, *held, strict=True):
-                entry = _load(builder, row, k)
-                for factor, value in zip(factors, values, strict=True):
-                    entry = call_llvm(builder, "fmuladd", factor, value, entry)
-                _store(builder, row, k, entry)
-
-    return loops.over_stretches(_IN_REGISTERS, stretch)
-
-
-@intrinsic
-def add_outer(_: Any, M: Matrix, rows: Any, count: int, columns: int, u: Vector, v: Vector) -> Any:
-    """M[i] += u[i] * v for those rows."""
-    return _signature(M, u, v), _add_outer
-
-
 @intrinsic
 def add_two_outer(
     _: Any,
@@ -350,4 +316,21 @@ def add_two_outer(
     v: Vector,
 ) -> Any:
     """M[i] += a[i] * b, and then += u[i] * v, for those rows."""
-    return _signature(M, a, b, u, v), _add_outer
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        loops = _Pass(context, builder, args)
+
+        def stretch(first: ir.Value, offsets: range) -> None:
+            held = [loops.stretch(vector, first, offsets) for vector in loops.vectors[1::2]]
+            with cgutils.for_range(builder, loops.count) as loop:
+                index, row = loops.row(loop.index, first)
+                factors = [loops.factor(vector, index) for vector in loops.vectors[::2]]
+                for k, *values in zip(offsets, *held, strict=True):
+                    entry = _load(builder, row, k)
+                    for factor, value in zip(factors, values, strict=True):
+                        entry = call_llvm(builder, "fmuladd", factor, value, entry)
+                    _store(builder, row, k, entry)
+
+        return loops.over_stretches(_IN_REGISTERS, stretch)
+
+    return _signature(M, a, b, u, v), emit
