@@ -30,7 +30,7 @@ class _Shape(NamedTuple):
     n: int
     rows: int
     p: int
-    count: int
+    problems: int
     own_cost: bool  # whether each problem has its own P
     own_rows: bool
 
@@ -118,7 +118,7 @@ def _from_minimum(s: _Shape, found: Census) -> float:
         + 0.045 * own * found.dense * n * n
     )
     factor = found.dense * n * n * (0.032 * s.own_cost * n + 0.055)
-    return _packed_loading(s) + factor + steps * each + 0.15 * n * n * (n + s.rows) / s.count
+    return _packed_loading(s) + factor + steps * each + 0.15 * n * n * (n + s.rows) / s.problems
 
 
 def _from_vertex(s: _Shape, found: Census) -> float:
@@ -143,7 +143,7 @@ def _soft_dual(s: _Shape, found: Census) -> float:
 
 def _tableau(s: _Shape, found: Census, order: int, turns: float) -> float:
     products = 35 + 0.05 * s.n**2 + 0.25 * (found.entries + s.p * s.n)
-    building = 0.5 * s.n * (s.n + order) ** 2 / s.count
+    building = 0.5 * s.n * (s.n + order) ** 2 / s.problems
     return products + building + 9 * order + tableau_turns(order, turns)
 
 

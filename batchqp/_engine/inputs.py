@@ -42,7 +42,9 @@ def attach(
 ) -> np.ndarray | Chunked:
     """Point `job` at an input. Returns what to keep alive, or what to attach by the chunk."""
     stride = 0
-    if array.ndim > core_axes or not _is_plain(array):
+    if array.shape[:-core_axes] == batch and math.prod(batch) > 1 and _is_plain(array):
+        stride = array.nbytes // math.prod(batch)
+    elif array.ndim > core_axes or not _is_plain(array):
         core = array.shape[-core_axes:]
         array = _merge_batch_axes(broadcast(array, batch + core), core)
         if array.ndim == core_axes:

@@ -12,17 +12,17 @@ class Method(NamedTuple):
     rows: bool = True  # whether it takes G and A
     soft: bool = False  # whether it has a form that takes soft rows or l1 terms as they are
     iterations: int = 20  # the default `max_iter` is this many times (n + rows + 10)
-    sized: bool = False  # whether forms for one n alone earn their keep
+    sized: int = 0  # up to this n, forms for one n alone earn their keep
     packed: bool = False  # whether its vectors lie along one problem, at width 1
     bulk: int = 1  # about how many arrays of limits by variables its workspace holds
 
 
 METHODS = {
     "dual_active_set": Method(
-        "dual.active_set", "the dual active-set method", soft=True, iterations=5, sized=True
+        "dual.active_set", "the dual active-set method", soft=True, iterations=5, sized=8
     ),
     "gradient_projection": Method(
-        "projection.gradient", "gradient projection", 8, rows=False, iterations=5, sized=True
+        "projection.gradient", "gradient projection", 8, rows=False, iterations=5, sized=12
     ),
     "primal_active_set": Method("primal.active_set", "the primal method", 1, iterations=50),
     "simplex": Method("primal.simplex", "the simplex method", 1, iterations=50),
@@ -36,7 +36,7 @@ DUAL, BOX = METHODS["dual_active_set"], METHODS["gradient_projection"]
 PRIMAL, INTERIOR = METHODS["primal_active_set"], METHODS["interior_point"]
 
 #: Faster forms of the dual method, for batches that share P, G and A.
-TABLEAU = Method("dual.shared", "shared matrices", iterations=5, sized=True, bulk=5)
+TABLEAU = Method("dual.shared", "shared matrices", iterations=5, sized=4, bulk=5)
 MIRRORED = Method("dual.mirrored", "a shared P and sparse answers", soft=True, iterations=5, bulk=5)
 PACKED = Method("packed.quadratic", "the packed method", 1, soft=True, iterations=3, packed=True)
 #: Gradient projection, one problem at a time, for the saddle points that its lanes cannot judge.

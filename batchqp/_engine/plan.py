@@ -8,7 +8,7 @@ import numpy as np
 
 from .._kernels.compiler import loader, target
 from .._kernels.compiler.disk import Kernel
-from .._kernels.contract.layout import MOST_FIXED_N, Variant
+from .._kernels.contract.layout import MOST_TINY_N, Variant
 from .inputs import address
 from .methods import Method
 
@@ -26,8 +26,9 @@ def forms(method: Method, soft: bool, count: int, level: str) -> list[Kernel]:
     if method.width > 1 and count >= _FEWEST_FOR_LANES:
         wide = target.is_wide(level)
         variants.append(Variant(8 if wide else method.width, 0, soft))
-        if method.sized and not soft and count >= _FEWEST_FOR_FIXED_N:
-            variants += [Variant(8 if wide else 4, n) for n in range(2, MOST_FIXED_N + 1)]
+        if not soft and count >= _FEWEST_FOR_FIXED_N:
+            for n in range(2, method.sized + 1):
+                variants.append(Variant(8 if wide else 4 if n <= MOST_TINY_N else method.width, n))
     return [Kernel(method.module, variant, level) for variant in variants]
 
 

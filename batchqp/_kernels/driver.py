@@ -58,7 +58,8 @@ def run(job: int, workspace: int, first: int, last: int) -> int:
 def _choose(w: Block, last: int, retry: int) -> bool:
     """Fill the lanes with the next problems, if any are left. Spare lanes repeat the last one."""
     problem, filled = w.cursor, 0
-    if not retry and problem + w.width <= last:
+    w.in_order = not retry and problem + w.width <= last
+    if w.in_order:
         for k in range(w.width):
             w.problems[k] = problem + k
         w.cursor = problem + w.width

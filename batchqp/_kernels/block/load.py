@@ -76,7 +76,7 @@ def load_cost(w: Block) -> None:
     if not w.is_fit and w.job.ridge:
         _add_ridge(w)
     if some(skew > 0.0):
-        _symmetrise(w)
+        _symmetrise(w, skew)
 
 
 @step
@@ -98,7 +98,17 @@ def _add_ridge(w: Block) -> None:
 
 
 @step(inline=False)
-def _symmetrise(w: Block) -> None:
+def _symmetrise(w: Block, skew: Lanes) -> None:
+    """`skew` is the sum of the differences. Mostly it is round-off, as P's first entry shows."""
+    if some(skew > ASYMMETRY * abs(w.P[0, 0])):
+        _judge_asymmetry(w)
+    for i in range(w.n):
+        for j in range(i):
+            w.P[i, j] = w.P[j, i] = 0.5 * (w.P[i, j] + w.P[j, i])
+
+
+@step
+def _judge_asymmetry(w: Block) -> None:
     size = largest_in_cost(w)
     skew = below = above = splat(w, 0.0)
     for i in range(w.n):
@@ -106,7 +116,6 @@ def _symmetrise(w: Block) -> None:
             low, high = w.P[i, j], w.P[j, i]
             skew = maximum(abs(low - high), skew)
             below, above = below + abs(low), above + abs(high)
-            w.P[i, j] = w.P[j, i] = 0.5 * (low + high)
     triangular = (below == 0.0) | (above == 0.0)
     inexact = max(ASYMMETRY, w.job.tol, 4.0 * UNIT_ROUND_OFF * w.job.P_coarseness)
     cause = where(triangular, codes.TRIANGULAR, codes.ASYMMETRIC)

@@ -16,7 +16,9 @@ from ..simd import (
     places,
     scalars,
     some,
+    splat,
     where,
+    write_in_order,
     write_one,
     write_pair,
 )
@@ -28,7 +30,7 @@ from .look_ahead import ask_if_short
 @step
 def store(w: Block) -> int:
     """Write the block's answers. Returns a bit for each status among them."""
-    job, seen = w.job, 1 << codes.SOLVED
+    job = w.job
     _store(w, w.x, job.x, w.n)
     if w.rows:
         _store(w, w.z, job.y, job.p)
@@ -37,24 +39,25 @@ def store(w: Block) -> int:
         merge_kink_multipliers(w)
     if job.z_box >= 0:
         _store(w, part(w.z, w.rows), job.z_box, w.n)
-    write_one(places(w, w.problems, job.results + job.objective, 8), 0, w.objective)
-    iterations, statuses = w.iterations, w.status
-    for k in range(w.width):
-        problem = w.problems[k]
-        scalars(job.results + job.iterations, np.int32)[problem] = np.int32(lane(iterations, k))
-        scalars(job.results + job.status, np.int8)[problem] = codes.SOLVED
-    if some(statuses != codes.SOLVED):
-        seen = _store_failures(w)
-    return seen
+    first = w.problems[0]
+    if some(w.status != codes.SOLVED) or not w.in_order:
+        return _store_by_lane(w)
+    write_in_order(job.results + job.objective, first, w.objective, np.float64)
+    write_in_order(job.results + job.iterations, first, w.iterations, np.int32)
+    write_in_order(job.results + job.status, first, splat(w, codes.SOLVED), np.int8)
+    return 1 << codes.SOLVED
 
 
 @step(inline=False)
-def _store_failures(w: Block) -> int:
-    seen = 0
+def _store_by_lane(w: Block) -> int:
+    job, seen = w.job, 0
     for k in range(w.width):
         problem, status = w.problems[k], int(lane(w.status, k))
-        scalars(w.job.results + w.job.status, np.int8)[problem] = status
-        scalars(w.job.results + w.job.cause, np.int32)[problem] = np.int32(lane(w.cause, k))
+        scalars(job.results + job.objective, np.float64)[problem] = lane(w.objective, k)
+        scalars(job.results + job.iterations, np.int32)[problem] = np.int32(lane(w.iterations, k))
+        scalars(job.results + job.status, np.int8)[problem] = status
+        if status != codes.SOLVED:
+            scalars(job.results + job.cause, np.int32)[problem] = np.int32(lane(w.cause, k))
         seen |= 1 << status
     return seen
 

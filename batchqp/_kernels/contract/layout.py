@@ -37,6 +37,7 @@ COMMON: dict[str, Fields] = dict(
     basis=dict(basis_version=int),  # the sum of the two versions that it was made for
     scratch=dict(
         cursor=int,  # the next problem to consider
+        in_order=int,  # whether the lanes hold consecutive problems
         prefetched=int,
         broken_off=int,  # whether the deadline has left a factor half made
         crowded=int,  # the iterations that this block spent with many lanes running
@@ -67,8 +68,8 @@ COMMON: dict[str, Fields] = dict(
 
 #: More soft rows than this are never at their limits together in a lane kernel.
 MAX_SOFT_SLOTS = 1000
-#: Up to the first n, some kernels have a form for each size. Up to the second, it has few loops.
-MOST_FIXED_N, MOST_TINY_N = 8, 4
+#: Up to this n, a kernel for one size does away with most of its loops.
+MOST_TINY_N = 4
 #: The numbers in a cache line, and in a pack: see simd/packs.py.
 PACK = 8
 

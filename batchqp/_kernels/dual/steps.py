@@ -80,7 +80,12 @@ def most_violated(w: Block, threshold: Lanes) -> Lanes:
         w.value[w.rows + j] = w.x[j]
     worst, row, index = threshold, splat(w, w.limits), splat(w, 0.0)
     price = w.price if w.job.kept_basis else w.weight
-    for i in range(w.live):
+    one_sided = 0 if w.is_soft or w.job.p | w.job.h_lower else w.rows
+    for i in range(one_sided):
+        distance = (w.value[i] - w.upper[i]) * price[i]
+        row, worst = where(distance > worst, index, row), maximum(distance, worst)
+        index += 1.0
+    for i in range(one_sided, w.live):
         lower, upper, weight = w.lower[i], w.upper[i], price[i]
         if w.is_soft:
             lower, upper = _soft_range(lower, upper, w.base[i], w.soft[i], w.compliance[i])

@@ -94,7 +94,7 @@ def column(w: Block, target: Lanes, t: int) -> Vector:
     else:
         source = row_places(target, start_of(w.K), 8 * (length + 1))
     for k in range(t):
-        w.share[k] = w.inverse[k] * pick(changes[k], target)
+        w.share[k] = w.inverse[k] * entry(w, changes[k], target)
     if length >= 8:
         for tile in range((length + 7) >> 3):
             _eight_entries(w, changes, source, t, min(8 * tile, length - 8))  # the last may overlap
@@ -127,11 +127,28 @@ def _eight_entries(w: Block, changes: Matrix, source: Any, t: int, j: int) -> No
 
 
 @step
+def is_short(w: Block) -> bool:
+    return w.is_tiny and w.order <= _BLENDED
+
+
+@step
+def entry(w: Block, v: Vector, target: Lanes) -> Lanes:
+    """`pick`, but for the spare entry. In a short tableau, blends cost less than single loads."""
+    if not is_short(w):
+        return pick(v, target)
+    value = index = splat(w, 0.0)
+    for i in range(w.order):
+        value, index = where(target == index, v[i], value), index + 1.0
+    return value
+
+
+@step
 def place(w: Block, v: Vector, target: Lanes, value: Lanes) -> None:
-    """`put`. In a tiny tableau, the loads that follow would wait longer for its single stores."""
-    if w.is_tiny and w.order <= _BLENDED:
+    """`put`. In a short tableau, the loads that follow would wait longer for its single stores."""
+    if is_short(w):
+        index = splat(w, 0.0)
         for i in range(w.order):
-            v[i] = where(target == i, value, v[i])
+            v[i], index = where(target == index, value, v[i]), index + 1.0
     else:
         put(v, target, value)
 

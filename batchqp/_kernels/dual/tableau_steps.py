@@ -7,7 +7,7 @@ from ..compiler.jit import step
 from ..contract.tolerances import GUESS_DEPENDENT, INDEPENDENT, NARROW, NEGLIGIBLE
 from ..linalg import add_multiple
 from ..simd import Block, Lanes, Mask, Vector, maximum, minimum, pick, put, some, splat, where
-from .tableau import column, exchange, is_seeded, place
+from .tableau import column, entry, exchange, is_seeded, is_short, place
 
 
 @step(inline=False)
@@ -69,12 +69,12 @@ def iterate(w: Block, noise: Lanes, first: int) -> tuple[int, Mask]:
         running = count_iteration(w, running & (entering < w.order) & ~dropping) | dropping
         if not some(running):
             return t, entering == w.order
-        value, low, high = pick(w.y, entering), pick(w.low, entering), pick(w.high, entering)
+        value, low, high = _entries(w, entering)
         sign = where(pending, sign, where(value > high, 1.0, -1.0))
         limit, force = where(sign > 0.0, high, low), where(pending, force, 0.0)
         target = where(running, where(dropping, leaving, entering), w.order)
         rates = column(w, target, t)
-        diagonal = pick(rates, target) - where(dropping, 2.0, 0.0)
+        diagonal = entry(w, rates, target) - where(dropping, 2.0, 0.0)
         adding = running & ~dropping
         full = where(diagonal > INDEPENDENT, sign * (value - limit) / diagonal, inf)
         length, blocking = _ratio_test(w, rates, sign, where(adding, full, 0.0))
@@ -98,6 +98,19 @@ def _most_violated(w: Block, noise: Lanes) -> Lanes:
         row, worst = where(distance > worst, index, row), maximum(distance, worst)
         index += 1.0
     return row
+
+
+@step
+def _entries(w: Block, target: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """`entry` of the value and its limits, in one pass."""
+    if not is_short(w):
+        return pick(w.y, target), pick(w.low, target), pick(w.high, target)
+    value = low = high = index = splat(w, 0.0)
+    for i in range(w.order):
+        here, index = target == index, index + 1.0
+        value = where(here, w.y[i], value)
+        low, high = where(here, w.low[i], low), where(here, w.high[i], high)
+    return value, low, high
 
 
 @step

@@ -12,6 +12,7 @@ from .transfer import (
     row_places,
     scalars,
     start_of,
+    write_in_order,
     write_one,
     write_pair,
 )
@@ -50,6 +51,7 @@ __all__ = [
     "start_of",
     "where",
     "with_kept_groups",
+    "write_in_order",
     "write_one",
     "write_pair",
 ]

@@ -170,3 +170,18 @@ def write_pair(_: Any, where: Any, j: int, first: Lanes, second: Lanes) -> Any:
 
     kind = lanes_of(where.count)
     return types.none(where, types.int64, kind, kind), emit
+
+
+@intrinsic
+def write_in_order(_: Any, address: int, first: int, value: Lanes, dtype: Any) -> Any:
+    """Set the entries from `first` on, of the array of `dtype` at an address, to the lanes."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        entry, lanes, width = context.get_value_type(dtype.dtype), args[2], width_of(value)
+        if entry != F64:
+            lanes = builder.fptosi(lanes, ir.VectorType(entry, width) if width > 1 else entry)
+        pointer = builder.gep(builder.inttoptr(args[0], entry.as_pointer()), [args[1]])
+        builder.store(lanes, builder.bitcast(pointer, lanes.type.as_pointer()), align=1)
+        return context.get_dummy_value()
+
+    return types.none(types.int64, types.int64, value, dtype), emit
