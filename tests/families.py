@@ -105,6 +105,32 @@ def fixed_variables(rng, count, n):
     return Case(problem, Status.SOLVED, x, 1e-5 if rank == n else np.inf)
 
 
+def short_rows(rng, count, n):
+    """Rows of one to three entries on partly fixed variables, so that many are bounds in turn."""
+    entries = rng.random((count, 3 * n, n)).argsort() < rng.integers(1, 4, (count, 3 * n, 1))
+    case = _around(
+        rng, count, n, entries * _rows(rng, count, 3 * n, n), rng.random((count, 3 * n)) < 0.3
+    )
+    problem, x = case.problem, case.x
+    value, fixed = times(problem["G"], x), rng.random(x.shape) < 0.3
+    problem["h_lower"] = np.where(
+        (problem["h"] == value) & (rng.random(value.shape) < 0.3), value, -np.inf
+    )
+    problem["lb"], problem["ub"] = np.where(fixed, x, -np.inf), np.where(fixed, x, x + 1)
+    problem["q"] -= fixed * rng.standard_normal(x.shape)
+    return case
+
+
+def short_contradiction(rng, count, n):
+    """The last row reverses the sum of three short ones."""
+    problem = short_rows(rng, count, n).problem
+    G, h = problem["G"], problem["h"]
+    problem["G"] = np.concatenate([G, -G[:, :3].sum(1, keepdims=True)], axis=1)
+    problem["h"] = np.c_[h, -h[:, :3].sum(1) - rng.uniform(0.1, 1, count)]
+    problem["h_lower"] = np.c_[problem["h_lower"], np.full(count, -np.inf)]
+    return Case(problem, Status.INFEASIBLE)
+
+
 def many_active_rows(rng, count, n):
     return _around(rng, count, n, _rows(rng, count, 6 * n, n), rng.random((count, 6 * n)) < 0.8)
 
@@ -201,6 +227,8 @@ FAMILIES = [
     zero_rows,
     dependent_equalities,
     fixed_variables,
+    short_rows,
+    short_contradiction,
     many_active_rows,
     one_point,
     sparse_integers,

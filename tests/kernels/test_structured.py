@@ -8,28 +8,17 @@ from truth import assert_solved, backwards, hessians, is_certificate, one, times
 
 import batchqp
 from batchqp import Status
-from batchqp._engine import run
 from batchqp._engine.methods import DUAL, MIRRORED, PACKED, TABLEAU
 from batchqp._kernels.contract import codes
 
 pytestmark = pytest.mark.kernels
 
 
-@pytest.fixture
-def only(monkeypatch):
-    def use(method, origin=codes.EITHER):
-        def choose(batch, cold):
-            batch.job.origin = origin
-            return (method,)
-
-        monkeypatch.setattr(run, "choose", choose)
-
-    return use
-
-
-@pytest.mark.parametrize("origin", [codes.FREE, codes.VERTEX])
+@pytest.mark.parametrize("origin", [codes.FREE, codes.VERTEX, codes.SWEPT])
 @pytest.mark.parametrize("shared", ["", "PGA"])
-@pytest.mark.parametrize("n, m, p", [(1, 0, 0), (7, 9, 1), (8, 0, 2), (17, 20, 3), (41, 33, 0)])
+@pytest.mark.parametrize(
+    "n, m, p", [(1, 0, 0), (7, 9, 1), (8, 0, 2), (17, 20, 3), (41, 33, 0), (30, 200, 9)]
+)
 def test_packed_finds_answers_built_backwards(only, origin, shared, n, m, p):
     only(PACKED, origin)
     problem, x = backwards(np.random.default_rng(n), 20, n, m, p, True, True, shared)
@@ -43,6 +32,17 @@ def test_packed_takes_a_singular_cost(only, rank):
     assert_solved(problem, batchqp.solve(**problem))
 
 
+def test_sweeps_save_iterations_where_variables_cross_their_box(only):
+    problem, x = backwards(np.random.default_rng(0), 20, 40, 0, 1, True, active=0.8)
+    problem["P"] = problem["P"] * 0.05
+    counts = []
+    for origin in (codes.VERTEX, codes.SWEPT):
+        only(PACKED, origin)
+        assert_solved(problem, result := batchqp.solve(**problem))
+        counts.append(result.iterations.mean())
+    assert counts[1] < 0.6 * counts[0]
+
+
 def test_packed_proves_infeasibility_and_spoils_no_neighbour(only):
     only(PACKED)
     problem, x = backwards(np.random.default_rng(0), 9, 14, 10, bounds=True)
@@ -54,9 +54,10 @@ def test_packed_proves_infeasibility_and_spoils_no_neighbour(only):
     assert_solved(one(problem, rest), result[rest], x[rest])
 
 
+@pytest.mark.parametrize("origin", [codes.FREE, codes.VERTEX, codes.SWEPT])
 @pytest.mark.parametrize("family", soak.FAMILIES, ids=lambda family: family.__name__)
-def test_packed_gives_no_false_verdict(only, family):
-    only(PACKED)
+def test_packed_gives_no_false_verdict(only, family, origin):
+    only(PACKED, origin)
     for seed in (6, 7, 8):
         assert not soak.trial(family, seed, 12, seed % 2)[2].any()
 

@@ -1,0 +1,18 @@
+import pytest
+
+from batchqp._engine import run
+from batchqp._kernels.contract import codes
+
+
+@pytest.fixture
+def only(monkeypatch):
+    """Makes `auto` run one kernel alone, so that no later method can hide a failure."""
+
+    def use(method, origin=codes.EITHER):
+        def choose(batch, cold):
+            batch.job.origin = origin
+            return (method,)
+
+        monkeypatch.setattr(run, "choose", choose)
+
+    return use
