@@ -38,7 +38,7 @@ PRIMAL, INTERIOR = METHODS["primal_active_set"], METHODS["interior_point"]
 #: Faster forms of the dual method, for batches that share P, G and A.
 TABLEAU = Method("dual.shared", "shared matrices", iterations=5, sized=4, bulk=5)
 MIRRORED = Method("dual.mirrored", "a shared P and sparse answers", soft=True, iterations=5, bulk=5)
-PACKED = Method("packed.quadratic", "the packed method", 1, soft=True, iterations=3, packed=True)
+PACKED = Method("packed.quadratic", "the packed method", 1, soft=True, iterations=5, packed=True)
 #: Gradient projection, one problem at a time, for the saddle points that its lanes cannot judge.
 PAST_SADDLES = Method("projection.past_saddles", "leaving saddle points", 1, rows=False)
 

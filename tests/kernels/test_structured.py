@@ -109,3 +109,29 @@ def test_a_huber_fit_as_a_wide_lasso_is_stationary(degree):
     result = batchqp.lstsq(np.c_[V, -np.eye(40)], d, l1=np.r_[np.zeros(degree), np.full(40, delta)])
     pulls = np.clip(result.x[:, :degree] @ V.T - d, -delta, delta)
     assert result.solved.all() and abs(pulls @ np.linalg.qr(V)[0]).max() <= 1e-5 * delta
+
+
+@pytest.mark.parametrize("origin", [codes.FREE, codes.VERTEX, codes.SWEPT])
+@pytest.mark.parametrize("shared", ["", "PGA"])
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf, 1e300, 1e-300])
+def test_packed_leaves_nothing_of_a_spoilt_problem_to_the_next(only, origin, shared, bad):
+    only(PACKED, origin)
+    rng = np.random.default_rng(0)
+    problem, _ = backwards(rng, 120, 16, 40, 3, True, True, shared)
+    problem["G"][..., :20, :] *= rng.random((20, 16)) < 0.1
+    clean = batchqp.solve(**problem)
+    names = [name for name in problem if name not in shared]
+    for k in range(0, 120, 2):
+        entries = problem[names[k // 2 % len(names)]][k].reshape(-1)
+        entries[rng.integers(len(entries))] = bad
+    result = batchqp.solve(**problem)
+    assert_array_equal(result.status[1::2], clean.status[1::2])
+    assert_array_equal(result.x[1::2], clean.x[1::2])
+
+
+def test_packed_holds_no_more_limits_than_it_has_variables(only):
+    only(PACKED, codes.FREE)
+    problem, x = backwards(np.random.default_rng(0), 200, 40, 80, 2, True, True, cond=1e10)
+    result = batchqp.solve(**problem)
+    assert result.solved.mean() > 0.5
+    assert_solved(one(problem, result.solved), result[result.solved], x[result.solved], 1e-5)

@@ -68,7 +68,7 @@ def load_cost(w: Block) -> None:
     """P, as its symmetric part."""
     w.asymmetry = w.firmness = w.mended = w.dent = 0.0
     skew = splat(w, 0.0)
-    if not (w.n > 1 and load_padded_cost(w) if w.is_packed else False):
+    if not (load_padded_cost(w) if w.is_packed else False):
         _load_matrix(w, w.P, w.job.P, w.job.P_stride)
         for i in range(w.n):
             for j in range(i):

@@ -67,7 +67,10 @@ def load_padded_cost(w: Block) -> bool:
     """
     start, n = w.job.P + w.problems[0] * w.job.P_stride, w.n
     skew = size = poison = spread(0.0)
-    for k in range(w.n_8 >> 3):
+    if n == 1:  # there is no pair to read
+        set_pack(w.P[0], 0, read_some(start, 0, 1))
+        poison = 0.0 * pack(w.P[0], 0)
+    for k in range(w.n_8 >> 3 if n > 1 else 0):
         i = PACK * k
         rows, inside = row_places(minimum(i + counting(), n - 1), start, 8 * n), counting() < n - i
         for pair in range(n + 1 >> 1):

@@ -42,7 +42,7 @@ def descend(w: Block, noise: float) -> int:
     """Invariant: x minimises the cost on the working set. A force out by `noise` is in range."""
     outcome, rows_are_set = DONE, False
     while True:
-        c, w.play = _most_wrong(w, noise), 1e-2 * VIOLATION * size_of(w, w.level) + 1e-300
+        c, w.play = most_wrong(w, noise), 1e-2 * VIOLATION * size_of(w, w.level) + 1e-300
         if c < 0:
             return outcome
         if not count_iteration(w, True):
@@ -87,9 +87,10 @@ def descend(w: Block, noise: float) -> int:
 
 
 @step
-def _most_wrong(w: Block, noise: float) -> int:
+def most_wrong(w: Block, noise: float) -> int:
+    """The member whose force is furthest out of range, or a negative number."""
     best, at = spread(noise), spread(-1.0)
-    for k in range(w.n_8 >> 3):
+    for k in range(w.span + 7 >> 3):
         force = pack(forces(w), 8 * k)
         excess = maximum(force - pack(w.most, 8 * k), pack(w.least, 8 * k) - force)
         best, at = keep_best(best, at, excess * pack(w.worth, 8 * k), k)

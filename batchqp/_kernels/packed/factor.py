@@ -52,7 +52,7 @@ def _entries(w: Block, j: int) -> int:
 def _is_diagonal(w: Block) -> bool:
     for t in range(w.kept_count):
         j = integers(w.order)[t]
-        if _entries(w, j) > 1 or not w.diagonal[j] > 0.0:
+        if _entries(w, j) > 1 or not 0.0 < w.diagonal[j] < inf:
             return False
     return True
 

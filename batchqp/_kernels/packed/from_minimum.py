@@ -6,14 +6,14 @@ from ..block.look_ahead import look_ahead
 from ..block.pace import count_iteration
 from ..compiler.jit import step
 from ..contract import codes
-from ..contract.tolerances import REPROJECT
+from ..contract.tolerances import CANCELLED, REPROJECT
 from ..deadline import cut_short
 from ..presolve.tiles import extend_to_rows, padded_count
 from ..simd import Block, maximum, minimum, sqrt, where
 from ..simd.packs import integers, pack, set_pack
 from . import span
-from .basis import set_column
-from .descent import DONE, SHIFTED, STOPPED
+from .basis import forces, set_column
+from .descent import DONE, SHIFTED, STOPPED, most_wrong, size_of
 from .factor import apply_inverse
 from .pricing import EXCUSED, certify, most_violated, ratio_test, start_pricing
 from .span import (
@@ -88,11 +88,9 @@ def _aim(w: Block, i: int) -> tuple[float, float]:
     """Set `trend` for limit i. Returns its rate, or 0 if dependent, and that of `respond`."""
     length = respond(w, i)
     curve = project(w, i)
-    if w.rank == w.kept_count:
-        return 0.0, length
-    if _DEPENDENT * length < abs(curve) < REPROJECT * length:
+    if _counted(w, abs(curve), length) and curve < REPROJECT * length:
         curve = project_again(w, i)
-    return _counted(curve, length), length
+    return _counted(w, curve, length), length
 
 
 @step(inline=False)
@@ -109,6 +107,25 @@ def newton_step(w: Block) -> None:
             w.shadow[w.n_8 + c] = w.goal[c] - w.level[member] if member >= 0 else 0.0
         take_out(w, w.shadow, row_length(w))
     move(w, 1.0, True)
+
+
+@step(inline=False)
+def refine(w: Block) -> None:
+    """`newton_step` from a round's answer, back to where `climb` can go on."""
+    newton_step(w)
+    noise = CANCELLED * size_of(w, w.trend)
+    for k in range(w.n_8 >> 3):  # what the step cancels becomes exactly zero
+        x = pack(w.level, 8 * k)
+        cancelled = abs(x) * pack(w.size, 8 * k) < noise * pack(w.kept, 8 * k)
+        set_pack(w.level, 8 * k, where(cancelled, 0.0, x))
+    while True:
+        c = most_wrong(w, w.give)
+        if c < w.lasting:
+            return
+        set_all(w.trend, 0.0, row_length(w))
+        force_rates(w)[c] = forces(w)[c]
+        dismiss(w, c)
+        move(w, 1.0, True)
 
 
 @step(inline=False)
@@ -135,7 +152,7 @@ def _meet(w: Block, i: int) -> int:
     while count_iteration(w, True):
         push, c = _longest_push(w, i, side, gap, curve)
         if not curve and (c < 0 or abs(force_rates(w)[c]) * w.worth[c] * w.size[i] < _DOUBTFUL):
-            curve = _counted(project_again(w, i), length)
+            curve = _counted(w, project_again(w, i), length)
             push, c = _longest_push(w, i, side, gap, curve)
         if not push < inf:
             certify(w, i, side, force_rates(w), -side)
@@ -146,7 +163,9 @@ def _meet(w: Block, i: int) -> int:
         if c < 0:
             admit(w, i, at, curve, length, side * force)
             return DONE
-        curve = _counted(curve + dismiss(w, c), length)
+        if c < w.lasting:  # only NaN can do that, and the next problem needs those rows
+            break
+        curve = _counted(w, curve + dismiss(w, c), length)
     return STOPPED
 
 
@@ -157,5 +176,6 @@ def _longest_push(w: Block, i: int, side: float, gap: float, curve: float) -> tu
 
 
 @step
-def _counted(curve: float, length: float) -> float:
-    return curve if curve > _DEPENDENT * length else 0.0
+def _counted(w: Block, curve: float, length: float) -> float:
+    """A row's rate along `trend`, or 0 if the row depends on the members."""
+    return curve if curve > _DEPENDENT * length and w.rank < w.kept_count else 0.0

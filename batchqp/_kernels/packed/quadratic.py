@@ -15,7 +15,7 @@ from . import factor, from_minimum, rounds, sweeps
 from .census import take_census
 from .descent import DONE, STOPPED
 from .factor import apply_inverse, choose_variables, invert, is_firm
-from .from_minimum import climb, newton_step, start_free
+from .from_minimum import climb, newton_step, refine, start_free
 from .rounds import (
     add_forces,
     balance,
@@ -66,11 +66,13 @@ def solve(w: Block, new_cost: bool, new_rows: bool) -> None:
 @step
 def _solve_from_minimum(w: Block) -> None:
     start_free(w)
+    set_gradient(w)
+    newton_step(w)
     for done in range(_ROUNDS):
-        set_gradient(w)
         if done:
+            set_gradient(w)
             add_forces(w)
-        newton_step(w)
+            refine(w)
         if _conclude(w, climb(w, set_noise(w, done)), done):
             return
 
