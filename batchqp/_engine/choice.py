@@ -68,7 +68,8 @@ def _first(batch: Binding, free_hand: bool) -> Method:
 def _suits_tableau(batch: Binding) -> bool:
     """Whether the batch repays building one, and its rows are not too long."""
     job, limits = batch.job, batch.job.m + batch.job.bounds
-    if batch.soft or not batch.shares_matrices or job.n > 256 or limits > min(512, 6 * job.n):
+    longest = min(512, 6 * job.n, job.n**2)
+    if batch.soft or not batch.shares_matrices or job.n > 256 or limits > longest:
         return False
     # What a caller's `max_iter` is enough for should not change with the size of the batch.
     is_dual = batch.rows > 0 or (job.n > 4 and batch.options.max_iter is None)

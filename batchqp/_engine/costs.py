@@ -54,10 +54,11 @@ def costs_by_pilot(batch: Binding, size: int, with_tableau: bool) -> Costs:
             costs[DUAL, codes.EITHER] = _soft_dual(shape, found)
     else:
         # Lanes have no presolve, and so need a step for every active limit.
-        turns = _turns(max(found.iterations, found.active))
+        steps = max(found.iterations, found.active)
         costs = {(PACKED, codes.FREE): _from_minimum(shape, found)}
-        costs[DUAL, codes.EITHER] = _dual(shape, found, turns)
+        costs[DUAL, codes.EITHER] = _dual(shape, found, _turns(steps))
         if with_tableau:
+            turns = _turns(1.5 * steps - 0.5 * found.active)  # a drop takes a turn of its own
             costs[TABLEAU, codes.EITHER] = _tableau(shape, found, job.m + job.bounds, turns)
         if _vertex_may_win(batch, shape, found, best := min(costs.values())):
             costs |= _costs_at_vertex(batch, shape, size, _fly(batch, size, codes.VERTEX), best)
@@ -77,7 +78,7 @@ def _vertex_may_win(batch: Binding, shape: _Shape, found: Census, best: float) -
 def _costs_at_vertex(batch: Binding, shape: _Shape, size: int, found: Census, best: float) -> Costs:
     costs = {(PACKED, codes.VERTEX): _from_vertex(shape, found)}
     costs[MIRRORED, codes.EITHER] = _mirrored(batch, found)
-    sweeps, least = shape.n * (0.25 * shape.n + 25), found._replace(iterations=found.moving)
+    sweeps, least = shape.n * (0.5 * shape.n + 25), found._replace(iterations=found.moving)
     hope = 1.2 * (sweeps + _from_vertex(shape, least))
     if found.definite >= 0.5 and not batch.job.kinks and hope < min(best, *costs.values()):
         costs[PACKED, codes.SWEPT] = sweeps + _from_vertex(shape, _fly(batch, size, codes.SWEPT))
@@ -104,37 +105,33 @@ def _turns(steps: float) -> float:
     return 1.4 * steps + 2
 
 
-def _packed_loading(s: _Shape) -> float:
-    return 450 + 12 * (s.n + s.rows) + s.n * (0.7 * s.own_cost * s.n + 1.1 * s.own_rows * s.rows)
+def _loading(s: _Shape) -> float:
+    return s.n * (s.own_cost * s.n + s.own_rows * s.rows)
+
+
+def _packed_frame(s: _Shape) -> float:
+    """All but the factor and the iterations."""
+    return 250 + 17 * (s.n + s.rows) + _loading(s)
 
 
 def _from_minimum(s: _Shape, found: Census) -> float:
-    n, own = s.n, s.own_cost or s.own_rows
+    n, own, square = s.n, s.own_cost or s.own_rows, found.dense * s.n**2
     steps, members = found.iterations + own * s.p, min(found.active, found.iterations) + s.p
-    each = (
-        70
-        + 0.06 * n * members
-        + 0.55 * (n * found.general) ** 0.5
-        + 0.045 * own * found.dense * n * n
-    )
-    factor = found.dense * n * n * (0.032 * s.own_cost * n + 0.055)
-    return _packed_loading(s) + factor + steps * each + 0.15 * n * n * (n + s.rows) / s.problems
+    each = 80 + 0.065 * n * members + 0.6 * (n * found.general) ** 0.5 + 0.05 * own * square
+    factor = square * (0.02 * s.own_cost * n + 0.12 + 0.1 * (n + s.rows) / s.problems)
+    return _packed_frame(s) + factor + steps * each
 
 
 def _from_vertex(s: _Shape, found: Census) -> float:
-    each = 85 + 0.13 * s.n * found.moving + 0.16 * found.general
-    return _packed_loading(s) + 0.01 * s.own_cost * found.dense * s.n**3 + found.iterations * each
+    each = 110 + 0.11 * s.n * found.moving + 0.15 * found.general
+    return _packed_frame(s) + 0.007 * s.own_cost * found.dense * s.n**3 + found.iterations * each
 
 
 def _dual(s: _Shape, found: Census, turns: float) -> float:
-    n, loading = s.n, 40 + s.n * (s.own_cost * s.n + s.own_rows * s.rows)
-    slow = max(1.0, n * (3 * n + s.rows) / 12_000) ** 0.3  # beyond the cache
-    each = (
-        5
-        + 1.1 * (n + s.rows)
-        + slow * (0.06 * (n + found.active + s.p) ** 2 + 0.025 * found.entries)
-    )
-    return loading + 0.025 * s.own_cost * slow * n**3 + (turns + s.p) * each
+    slow = max(1.0, s.n * (3 * s.n + s.rows) / 12_000) ** 0.3  # beyond the cache
+    products = 0.065 * (s.n + found.active + s.p) ** 2 + 0.025 * found.entries
+    frame = 1.2 * _loading(s) + 0.025 * s.own_cost * slow * s.n**3 + 0.3 * (s.n**2 + found.entries)
+    return frame + (turns + s.p) * (5 + s.n + s.rows + slow * products)
 
 
 def _soft_dual(s: _Shape, found: Census) -> float:
@@ -142,13 +139,13 @@ def _soft_dual(s: _Shape, found: Census) -> float:
 
 
 def _tableau(s: _Shape, found: Census, order: int, turns: float) -> float:
-    products = 35 + 0.05 * s.n**2 + 0.25 * (found.entries + s.p * s.n)
+    products = 0.12 * s.n**2 + 0.15 * (found.entries + s.p * s.n)
     building = 0.5 * s.n * (s.n + order) ** 2 / s.problems
     return products + building + 9 * order + tableau_turns(order, turns)
 
 
 def tableau_turns(order: int, turns: float) -> float:
-    return order * turns * (0.5 + 0.028 * turns)
+    return order * turns * (0.7 + 0.025 * turns)
 
 
 def _mirrored(batch: Binding, found: Census) -> float:
@@ -159,4 +156,4 @@ def _mirrored(batch: Binding, found: Census) -> float:
 
 def _projection(s: _Shape, iterations: float) -> float:
     turns = 1.5 * iterations - 0.4
-    return s.n**2 * (0.45 * s.own_cost + 0.9 * turns + 0.015 * s.n * (turns + s.own_cost))
+    return s.n**2 * (0.7 * s.own_cost + 1.1 * turns + 0.015 * s.n * (turns + s.own_cost))

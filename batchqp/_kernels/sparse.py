@@ -63,10 +63,11 @@ def _find(pattern: Matrix, M: Matrix, rows: int, n: int, with_diagonal: bool) ->
 @step
 def find_row_pattern(w: Block) -> None:
     """One lane does not repay the search for each problem."""
-    if not w.is_tiny and not w.is_packed and w.n >= _LEAST_N:
-        pays = w.width > 1 or not w.job.G_stride | w.job.A_stride
+    if not w.is_tiny and not w.is_packed:
+        shared = not w.job.G_stride | w.job.A_stride
+        pays = w.n >= _LEAST_N and (w.width > 1 or shared)
         w.sparse_rows = pays and _find(w.row_pattern, w.C, w.rows, w.n, False)
-        w.shared_rows = w.width > 1 and not w.job.G_stride | w.job.A_stride
+        w.shared_rows = shared and w.width > 1 and w.rows * w.n >= _LEAST_N * _LEAST_N
         if w.shared_rows:
             _copy_first_lane(plain(w.plain_C, w.rows, w.n), w.C, w.rows, w.n)
 
@@ -101,18 +102,18 @@ def _plain_transposed_times(out: Vector, M: Matrix, v: Vector, rows: int, n: int
 @step(inline=False)
 def _times(out: Vector, M: Matrix, pattern: Matrix, v: Vector, rows: int) -> None:
     for i in range(rows):
-        columns, row, total = _columns(pattern, i), M[i], splat(v, 0.0)
+        columns, row, sums = _columns(pattern, i), M[i], splat(v, 0.0)
         for k in range(columns[0]):
-            total += row[columns[k + 1]] * v[columns[k + 1]]
-        out[i] = total
+            sums += row[columns[k + 1]] * v[columns[k + 1]]
+        out[i] = sums
 
 
 @step
 def _absolute_dot(M: Matrix, pattern: Matrix, i: int, sizes: Vector) -> Lanes:
-    columns, total = _columns(pattern, i), splat(sizes, 0.0)
+    columns, sums = _columns(pattern, i), splat(sizes, 0.0)
     for k in range(columns[0]):
-        total += abs(M[i, columns[k + 1]]) * sizes[columns[k + 1]]
-    return total
+        sums += abs(M[i, columns[k + 1]]) * sizes[columns[k + 1]]
+    return sums
 
 
 @step
