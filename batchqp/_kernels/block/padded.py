@@ -99,25 +99,46 @@ def load_padded_rows(w: Block) -> None:
 
 @step
 def _load_rows(w: Block, first: int, start: int, rows: int) -> None:
-    listed, last = w.general_count, w.n_8 - PACK
+    listed = w.general_count
     for i in range(first, first + rows):
-        source, row = start + 8 * w.n * (i - first), w.C[i]
-        values = read_some(source, last, w.n)
-        set_pack(row, last, values)
-        filled, column = count(values != 0.0), last + lowest_bit(bits(values != 0.0))
-        for k in range(last >> 3):
-            values = read_pack(source, PACK * k)
-            set_pack(row, PACK * k, values)
-            found = bits(values != 0.0)
-            filled += count(values != 0.0)
-            column = PACK * k + lowest_bit(found) if found else column
-        column = column if filled == 1 else 0
-        entry = scalars(source, np.float64)[column]
-        single = (filled == 1) & (abs(entry) < _SAFE) & (abs(entry) > 1.0 / _SAFE)
-        w.entry[i], integers(w.column)[i] = where(single, entry, 0.0), column
-        integers(w.filled)[i], integers(w.general)[listed] = filled, i
-        listed += not single
+        source = start + 8 * w.n * (i - first)
+        if w.entry[i] == 0.0 or not _is_unchanged(w, i, source):
+            _load_row(w, i, source)
+            integers(w.general)[listed] = i
+            listed += w.entry[i] == 0.0
     w.general_count = listed
+
+
+@step
+def _is_unchanged(w: Block, i: int, source: int) -> bool:
+    """Rows that are bounds mostly repeat from problem to problem, and then need no copying."""
+    last = w.n_8 - PACK
+    filled = count(read_some(source, last, w.n) != 0.0)
+    for k in range(last >> 3):
+        filled += count(read_pack(source, PACK * k) != 0.0)
+    return (filled == 1) & (scalars(source, np.float64)[integers(w.column)[i]] == w.entry[i])
+
+
+@step
+def _load_row(w: Block, i: int, source: int) -> None:
+    last = w.n_8 - PACK
+    values = read_some(source, last, w.n)
+    set_pack(w.C[i], last, values)
+    filled, column = count(values != 0.0), 0
+    for k in range(last >> 3):
+        values = read_pack(source, PACK * k)
+        set_pack(w.C[i], PACK * k, values)
+        filled += count(values != 0.0)
+    for k in range(w.n_8 >> 3 if filled == 1 else 0):
+        found = bits(pack(w.C[i], PACK * k) != 0.0)
+        column = PACK * k + lowest_bit(found) if found else column
+    entry = scalars(source, np.float64)[column]
+    single = (filled == 1) & (abs(entry) < _SAFE) & (abs(entry) > 1.0 / _SAFE)
+    w.entry[i], integers(w.column)[i], integers(w.filled)[i] = (
+        where(single, entry, 0.0),
+        column,
+        filled,
+    )
 
 
 @step

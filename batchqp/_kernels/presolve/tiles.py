@@ -17,6 +17,10 @@ MATRICES = dict(
 )
 
 
+#: Rows this short always get tiles, through which `fixed` may find them to be bounds.
+_SHORT = 4
+
+
 @step
 def group_count(w: Block) -> int:
     return w.general_count + 7 >> 3
@@ -39,6 +43,8 @@ def make_tiles(w: Block) -> None:
         for pair in range(w.n + 1 >> 1 if 2 * longest <= w.n else 0):
             even, odd = read_pair(source, 2 * pair)
             t = _append(w, _append(w, t, 2 * pair, even), 2 * pair + 1, odd)
+        if 2 * (t - before) > w.n_8 and longest > _SHORT:  # a tile costs twice a pack of C
+            t = before
         integers(w.tile_end)[group] = t
         w.row_work += 2 * (t - before) if t > before else w.n_8
 
