@@ -12,7 +12,8 @@ from .vectors import combine, eliminate, extent, set_all, set_multiple
 
 MATRICES = dict(
     W=("n_8", "n_8"),  # lower triangular, and W'W is H
-    is_diagonal=int,  # if so, H is the square of `unit` and there is no W
+    is_diagonal=int,  # if so, there is no W
+    ease=("n_8",),  # the diagonal of H
     kept=("n_8",),  # 1 for the variables that are in the factor, else 0
     order=("n_8",),  # integers: those variables
     kept_count=int,
@@ -67,8 +68,11 @@ def is_firm(w: Block) -> bool:
 
 @step(inline=False)
 def invert(w: Block) -> bool:
-    """Set W. Returns whether P is safely definite."""
+    """Set W and `ease`. Returns whether P is safely definite."""
     if w.is_diagonal:
+        for k in range(w.n_8 >> 3):
+            unit = where(pack(w.kept, 8 * k) > 0.0, pack(w.unit, 8 * k), 0.0)
+            set_pack(w.ease, 8 * k, unit * unit)
         return is_firm(w)
     trace = _keep_inverse(w) if decompose(w, True) < inf else inf
     w.firmness = 1.0 / maximum(1.0, trace) if trace < 1.0 / FAINT else 0.0
@@ -89,6 +93,7 @@ def _keep_inverse(w: Block) -> float:
             entry = where(inside, scale * pack(w.W[j], 8 * k), 0.0)
             set_pack(w.W[j], 8 * k, entry)
             squares += entry * entry
+        set_pack(w.ease, 8 * k, squares)
         trace += squares * pack(w.diagonal, 8 * k)
     return total(trace)
 
@@ -98,8 +103,7 @@ def apply_inverse(w: Block, out: Vector, v: Vector) -> None:
     """out = H v"""
     if w.is_diagonal:
         for k in range(w.n_8 >> 3):
-            unit = where(pack(w.kept, 8 * k) > 0.0, pack(w.unit, 8 * k), 0.0)
-            set_pack(out, 8 * k, unit * unit * pack(v, 8 * k))
+            set_pack(out, 8 * k, pack(w.ease, 8 * k) * pack(v, 8 * k))
         return
     first, last = extent(v, w.n_8)
     for k in range(first >> 3, w.n_8 >> 3):
@@ -117,9 +121,7 @@ def inverse_column(w: Block, out: Vector, j: int) -> None:
     """out = H[j]"""
     if w.is_diagonal:
         for k in range(w.n_8 >> 3):
-            here = (counting() == j - 8 * k) & (pack(w.kept, 8 * k) > 0.0)
-            unit = where(here, pack(w.unit, 8 * k), 0.0)
-            set_pack(out, 8 * k, unit * unit)
+            set_pack(out, 8 * k, where(counting() == j - 8 * k, pack(w.ease, 8 * k), 0.0))
         return
     set_all(out, 0.0, w.n_8)
     first, column = j, part(w.W[0], j)

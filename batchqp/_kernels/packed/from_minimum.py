@@ -8,9 +8,9 @@ from ..compiler.jit import step
 from ..contract import codes
 from ..contract.tolerances import CANCELLED, REPROJECT
 from ..deadline import cut_short
-from ..presolve.tiles import extend_to_rows, padded_count
-from ..simd import Block, maximum, minimum, sqrt, where
-from ..simd.packs import integers, pack, set_pack
+from ..presolve.tiles import extend_to_rows, padded_count, plain_index
+from ..simd import Block, Vector, maximum, sqrt, where
+from ..simd.packs import integers, pack, set_pack, spread, total
 from . import span
 from .basis import forces, set_column
 from .descent import DONE, SHIFTED, STOPPED, most_wrong, size_of
@@ -47,6 +47,33 @@ _DOUBTFUL = 1e-5
 
 
 @step(inline=False)
+def take_up_matrices(w: Block) -> None:
+    """Price each limit by its distance in the metric of P, which saves iterations.
+
+    The diagonal of H gives nearly that. Only a piloted batch that shares its rows repays the rest.
+    """
+    w.saved, squares = False, w.path
+    set_all(w.is_known, 0.0, padded_count(w))
+    set_multiple(squares, 1.0, w.ease, w.n_8)
+    exact = shares_matrices(w) and w.job.origin == codes.FREE
+    for i in range(w.n_8, w.n_8 + w.general_count):
+        squares[i] = respond(w, i) if exact else _weighted_square(w, w.C[plain_index(w, i)])
+    for k in range(padded_count(w) >> 3):
+        square, size = pack(squares, 8 * k), pack(w.size, 8 * k)
+        price = where((square > 0.0) & (square < inf) & (size > 0.0), 1.0 / sqrt(square), size)
+        set_pack(w.price, 8 * k, price)
+        set_pack(w.wanted, 8 * k, price)
+
+
+@step
+def _weighted_square(w: Block, row: Vector) -> float:
+    square = spread(0.0)
+    for k in range(w.n_8 >> 3):
+        square += pack(row, 8 * k) * pack(row, 8 * k) * pack(w.ease, 8 * k)
+    return total(square)
+
+
+@step(inline=False)
 def start_free(w: Block) -> None:
     """Hold the equalities alone. x is zero, but for the variables that are not in the factor."""
     w.rank = w.span = w.lasting = 0
@@ -58,7 +85,6 @@ def start_free(w: Block) -> None:
             set_column(w, open_column(w), i, w.low[i])
         w.rank, w.narrow = w.span, w.saved_narrow
     else:
-        set_all(w.is_known, 0.0, padded_count(w))
         for i in range(w.n_8, w.n_8 + w.general_p):
             if cut_short(w):
                 break
@@ -72,15 +98,9 @@ def start_free(w: Block) -> None:
 
 @step
 def _save(w: Block) -> None:
-    """A piloted batch also prices each limit by its distance in the metric of P."""
     w.saved, w.saved_count, w.saved_narrow = True, w.rank, w.narrow
     for c in range(w.rank):
         integers(w.saved_member)[c] = integers(w.member)[c]
-    for i in range(w.n_8 + w.general_count if w.job.origin == codes.FREE else 0):
-        curve = _aim(w, i)[0] if w.wanted[i] > 0.0 and not cut_short(w) else 0.0
-        if curve > 0.0:
-            w.wanted[i] = w.price[i] = 1.0 / sqrt(curve)
-            w.least_price = minimum(w.price[i] / w.size[i], w.least_price)
 
 
 @step(inline=False)

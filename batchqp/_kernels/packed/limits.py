@@ -14,7 +14,6 @@ from ..simd.packs import pack, set_pack, spread
 MATRICES = dict(
     size=("limits_8",),  # `weight`, padded
     price=("limits_8",),  # what a unit of each violation counts for
-    least_price=(),  # the least of those over `size`
 )
 SCRATCH = dict(
     level=("limits_8",),  # x, then the rows' values

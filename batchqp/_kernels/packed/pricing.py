@@ -63,13 +63,24 @@ def _most_violated_of_all(w: Block, noise: float) -> int:
         best, at = keep_best(best, at, _excess(w, 8 * k), k)
     worst, i = winner(best, at)
     w.reach, w.listed = maximum(size_of(w, w.level), w.reach), 0
-    threshold = noise * w.reach * w.least_price
-    if not worst > threshold:
-        return -1
+    if i < 0:
+        return i
+    if not worst * w.size[i] > noise * w.reach * w.price[i]:
+        return _furthest(w, noise * w.reach)
     if w.lists:
-        _list_violated(w, maximum(_LISTED * worst, threshold))
-        w.bar = maximum(_STILL_WORTH * worst, threshold)
+        _list_violated(w, _LISTED * worst)
+        w.bar = _STILL_WORTH * worst
     return i
+
+
+@step(inline=False)
+def _furthest(w: Block, threshold: float) -> int:
+    """By distance in units. Round-off in a dear limit must not hide a cheap one's violation."""
+    best, at = spread(threshold), spread(-1.0)
+    for k in range(padded_count(w) >> 3):
+        distance = _excess(w, 8 * k) * pack(w.size, 8 * k) / pack(w.price, 8 * k)
+        best, at = keep_best(best, at, distance, k)
+    return winner(best, at)[1]
 
 
 @step

@@ -15,7 +15,7 @@ from . import factor, from_minimum, rounds, sweeps
 from .census import take_census
 from .descent import DONE, STOPPED
 from .factor import apply_inverse, choose_variables, invert, is_firm
-from .from_minimum import climb, newton_step, refine, start_free
+from .from_minimum import climb, newton_step, refine, start_free, take_up_matrices
 from .rounds import (
     add_forces,
     balance,
@@ -50,10 +50,10 @@ _FEW_EQUALITIES = 8
 @step
 def solve(w: Block, new_cost: bool, new_rows: bool) -> None:
     prepare(w, new_cost, new_rows)
-    if new_cost | new_rows:
-        w.saved = False
     if new_cost:
         _classify(w)
+    if not w.is_soft and w.definite and new_cost | new_rows:
+        take_up_matrices(w)
     if not w.is_soft and w.definite and not _is_near_a_vertex(w):
         _solve_from_minimum(w)
     else:

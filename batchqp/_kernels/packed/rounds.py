@@ -47,7 +47,6 @@ def prepare(w: Block, new_cost: bool, new_rows: bool) -> None:
     if new_cost | new_rows:
         pad_limits(w, w.size, w.weight, 0.0)
         set_multiple(w.price, 1.0, w.size, padded_count(w))
-        w.least_price = 1.0
     open_limits(w)
     w.narrow = False
 

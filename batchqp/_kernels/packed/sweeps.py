@@ -11,7 +11,7 @@ from ..simd import Block, Lanes, Vector, lane, maximum, minimum, part, where
 from ..simd.packs import counting, diagonal_pack, greatest, integers, pack, set_pack, spread
 from .vectors import add_multiple, combine, combine_sparse, dot, set_multiple
 
-SCRATCH = dict(stiffness=("rows_8",), ease=("n_8",))
+SCRATCH = dict(stiffness=("rows_8",), stride=("n_8",))
 
 _SWEEPS = 5
 #: An equality's penalty adds at most this share to a variable's curvature.
@@ -25,7 +25,7 @@ def sweep_towards_answer(w: Block) -> None:
     for k in range(w.n_8 >> 3):
         set_pack(w.level, 8 * k, _clipped(w, 8 * k, spread(0.0)))
         curved = pack(w.diagonal, 8 * k) > 0.0
-        set_pack(w.ease, 8 * k, where(curved, 1.0 / diagonal_pack(w.D, 8 * k), 0.0))
+        set_pack(w.stride, 8 * k, where(curved, 1.0 / diagonal_pack(w.D, 8 * k), 0.0))
     set_multiple(w.rise, 1.0, w.q, w.n_8)
     combine_sparse(w, w.rise, w.P, integers(w.every), w.n, w.level)
     for _ in range(_SWEEPS):
@@ -63,12 +63,12 @@ def _add_penalties(w: Block) -> None:
 @step
 def _relax(w: Block, j: int) -> None:
     """Minimise over each of eight variables in turn, with no branch and no trip to memory."""
-    old, ease = pack(w.level, j), pack(w.ease, j)
-    new, free = old, old - ease * pack(w.rise, j)
+    old, stride = pack(w.level, j), pack(w.stride, j)
+    new, free = old, old - stride * pack(w.rise, j)
     for k in range(8):
         x = _clipped(w, j, free)
         new = where(counting() == k, x, new)
-        free = free - lane(x - old, k) * (ease * pack(w.D[j + k], j))
+        free = free - lane(x - old, k) * (stride * pack(w.D[j + k], j))
     set_pack(w.level, j, new)
     set_pack(w.edge, j, new - old)
     combine(w.rise, w.D, integers(part(w.every, j)), 8, w.edge, w.n_8)
