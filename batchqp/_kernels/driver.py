@@ -122,7 +122,8 @@ def _discard_if_cut_short(w: Block) -> None:
 
 @step
 def _finish(w: Block, started: bool) -> int:
-    if some(((w.status != codes.SOLVED) & (w.status != codes.DEFERRED)) | (w.asymmetry > 0.0)):
+    failed = (w.status != codes.SOLVED) & (w.status != codes.DEFERRED)
+    if some(failed | (w.asymmetry > 0.0)):
         if started and is_folded(w):  # the next method has the rows, and can name the cause
             w.status = where(w.asymmetry > 0.0, codes.NUMERICAL_ERROR, w.status)
         elif started:

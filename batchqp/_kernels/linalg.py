@@ -25,7 +25,7 @@ from .simd import (
     start_of,
     where,
 )
-from .simd.packs import pack, spread, totals
+from .simd.packs import set_dots
 
 
 @step(vectorize=True)
@@ -98,26 +98,6 @@ def four_column_dots(
         b += row[j + 1] * x
         c += row[j + 2] * x
         d += row[j + 3] * x
-    return a, b, c, d
-
-
-@step
-def eight_dots(M: Matrix, rows: Any, v: Vector, first: int, last: int) -> Lanes:
-    """For one lane: a pack of the listed rows times v, over whole packs from `first` to `last`."""
-    a, b, c, d = _pack_sums(M[rows[0]], M[rows[1]], M[rows[2]], M[rows[3]], v, first, last)
-    e, f, g, h = _pack_sums(M[rows[4]], M[rows[5]], M[rows[6]], M[rows[7]], v, first, last)
-    return totals((a, b, c, d, e, f, g, h))
-
-
-@step
-def _pack_sums(
-    r: Vector, s: Vector, t: Vector, u: Vector, v: Vector, first: int, last: int
-) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    a = b = c = d = spread(0.0)
-    for k in range(first >> 3, last >> 3):
-        j, x = 8 * k, pack(v, 8 * k)
-        a, b = a + x * pack(r, j), b + x * pack(s, j)
-        c, d = c + x * pack(t, j), d + x * pack(u, j)
     return a, b, c, d
 
 
@@ -266,3 +246,9 @@ def lower_times_sparse(out: Vector, L: Matrix, v: Vector, scratch: Vector, n: in
                 d + L[i + 3, j] * x,
             )
         out[i], out[i + 1], out[i + 2], out[i + 3] = a, b, c, d
+
+
+@step(inline=False)
+def pack_dots(out: Vector, M: Matrix, rows: Any, packs: int, v: Vector, length: int) -> None:
+    """For one lane and padded rows: out[t] = M[rows[t]] . v, over whole packs of the list."""
+    set_dots(M, rows, packs, length, v, out)

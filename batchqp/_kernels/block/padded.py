@@ -48,7 +48,7 @@ MATRICES = dict(
     coupled=("n_8",),
     weight=("limits_8",),
     entry=("rows_8",),  # of a single row, else 0
-    column=("rows_8",),  # integers: of a single row, else 0
+    column=("rows_8",),  # integers: of that entry, else any
     filled=("rows_8",),  # integers: how many entries a row has
     general=("limits_8",),  # integers, padded with the row of zeros
     general_count=int,
@@ -134,11 +134,8 @@ def _load_row(w: Block, i: int, source: int) -> None:
         column = PACK * k + lowest_bit(found) if found else column
     entry = scalars(source, np.float64)[column]
     single = (filled == 1) & (abs(entry) < _SAFE) & (abs(entry) > 1.0 / _SAFE)
-    w.entry[i], integers(w.column)[i], integers(w.filled)[i] = (
-        where(single, entry, 0.0),
-        column,
-        filled,
-    )
+    w.entry[i] = where(single, entry, 0.0)
+    integers(w.column)[i], integers(w.filled)[i] = column, filled
 
 
 @step

@@ -99,7 +99,7 @@ _INTEGERS = (
     # The round-off of the types that the data came in, over float64's. 0 is float64 too.
     *(f"{name}_coarseness" for name in ("P", "A", "G", "bound")),
     "origin",  # where the packed method starts: see `codes.VERTEX`
-    "seeds",  # the address of a table that dual/seeds.py describes, or 0
+    "seeds",  # the address of the table that dual/seeds.py describes, or 0
     "seed_count",
     "census",  # the address of a pilot's totals, or 0
 )

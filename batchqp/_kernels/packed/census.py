@@ -1,5 +1,7 @@
 """What a pilot learns of a problem, added to the totals at `job.census`: see `job.Census`."""
 
+from math import inf
+
 import numpy as np
 
 from ..block.kinks import first_kink
@@ -17,21 +19,12 @@ def take_census(w: Block, definite: bool, dense: bool) -> None:
         rows += (i >= w.job.p) & (w.z[i] != 0.0)
     for j in range(w.n):
         on_bound, on_centre = w.z[w.rows + j] != 0.0, False
-        rest = w.floor[j] if w.floor[j] > -np.inf else w.ceiling[j]
+        rest = w.floor[j] if w.floor[j] > -inf else w.ceiling[j]
         if w.is_soft and w.job.kinks:
             rest = min(w.ceiling[j], max(w.floor[j], w.upper[first_kink(w) + j]))
             on_centre = w.x[j] == rest
         held, far = held + (on_bound | on_centre), far + (on_bound & (w.x[j] != rest))
     totals = scalars(w.job.census, np.int64)
-    found = (
-        int(w.iterations),
-        held + rows,
-        w.n - held,
-        far,
-        entries,
-        general,
-        int(dense),
-        int(definite),
-    )
-    for k, number in enumerate(found):
+    answer = int(w.iterations), held + rows, w.n - held, far
+    for k, number in enumerate((*answer, entries, general, int(dense), int(definite))):
         totals[k] += number

@@ -4,9 +4,9 @@ from math import inf
 
 from ..compiler.jit import step
 from ..contract.tolerances import FAINT, SINGULAR
-from ..linalg import eight_dots
+from ..linalg import pack_dots
 from ..simd import Block, Vector, count, maximum, part, where
-from ..simd.packs import counting, integers, pack, set_pack, spread, total
+from ..simd.packs import counting, from_column, integers, pack, set_pack, spread, total
 from .cholesky import LARGE, decompose
 from .vectors import combine, eliminate, extent, set_all, set_multiple
 
@@ -108,7 +108,8 @@ def apply_inverse(w: Block, out: Vector, v: Vector) -> None:
     first, last = extent(v, w.n_8)
     for k in range(first >> 3, w.n_8 >> 3):
         rows = integers(part(w.every, 8 * k))
-        set_pack(w.image, 8 * k, eight_dots(w.W, rows, v, first, min(8 * k + 8, last)))
+        length = min(8 * k + 8, last) - first
+        pack_dots(part(w.image, 8 * k), from_column(w.W, first), rows, 1, part(v, first), length)
     set_all(out, 0.0, w.n_8)
     while first < w.n:
         last = _block_end(w, first)

@@ -2,7 +2,6 @@
 
 from math import inf
 
-from ..block.look_ahead import look_ahead
 from ..block.pace import count_iteration
 from ..compiler.jit import step
 from ..contract import codes
@@ -15,7 +14,7 @@ from . import span
 from .basis import forces, set_column
 from .descent import DONE, SHIFTED, STOPPED, most_wrong, size_of
 from .factor import apply_inverse
-from .pricing import EXCUSED, certify, most_violated, ratio_test, start_pricing
+from .pricing import EXCUSED, certify, meet_violated, ratio_test
 from .span import (
     admit,
     dismiss,
@@ -150,16 +149,7 @@ def refine(w: Block) -> None:
 
 @step(inline=False)
 def climb(w: Block, noise: float) -> int:
-    """Invariant: x minimises the cost on the working set, and every force is in its range."""
-    start_pricing(w)
-    while True:
-        look_ahead(w)
-        i = most_violated(w, noise)
-        if i < 0:
-            return DONE
-        outcome = _meet(w, i)
-        if outcome != DONE:
-            return outcome
+    return meet_violated(w, noise, _meet)
 
 
 @step

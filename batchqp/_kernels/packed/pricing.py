@@ -1,19 +1,21 @@
 """What both dual iterations share: the limit that enters, the member that blocks it, and proofs."""
 
 from math import inf
+from typing import Any
 
+from ..block.look_ahead import look_ahead
 from ..compiler.jit import step
 from ..contract import codes
 from ..contract.tolerances import NEGLIGIBLE
-from ..linalg import eight_dots, fill
+from ..linalg import fill, pack_dots
 from ..presolve.chain import postsolve
 from ..presolve.fixed import balance_fixed_variables
 from ..presolve.tiles import extend_from, group_count, padded_count, plain_index
-from ..simd import Block, Lanes, Vector, bits, lowest_bit, maximum, part, some, where
-from ..simd.packs import integers, pack, set_pack, spread
+from ..simd import Block, Lanes, Vector, bits, lowest_bit, maximum, some, where
+from ..simd.packs import integers, pack, spread
 from ..verdicts.verify import proves_infeasible
 from .basis import forces
-from .descent import size_of
+from .descent import DONE, size_of
 from .vectors import combine_sparse, keep_best, set_all, unpad, winner
 
 SCRATCH = dict(
@@ -37,7 +39,26 @@ _CACHED = 240
 
 
 @step
-def start_pricing(w: Block) -> None:
+def meet_violated(w: Block, noise: float, meet: Any) -> int:
+    """Give each violated limit in turn to the step `meet`, until one does not end in `DONE`.
+
+    Invariant: x minimises the cost on the working set, and every force is in its range.
+    """
+    _start(w)
+    while True:
+        look_ahead(w)
+        i = _most_violated_listed(w) if w.listed else -1
+        if i < 0:
+            i = _most_violated(w, noise)
+        if i < 0:
+            return DONE
+        outcome = meet(w, i)
+        if outcome != DONE:
+            return outcome
+
+
+@step
+def _start(w: Block) -> None:
     """Equalities that are held stay so, and need no looking at."""
     held = 0
     while held < w.general_p and w.wanted[w.n_8 + held] == 0.0:
@@ -48,14 +69,8 @@ def start_pricing(w: Block) -> None:
 
 
 @step
-def most_violated(w: Block, noise: float) -> int:
+def _most_violated(w: Block, noise: float) -> int:
     """The limit to add, or a negative number if none is violated by this share of x."""
-    i = _most_violated_listed(w) if w.listed else -1
-    return i if i >= 0 else _most_violated_of_all(w, noise)
-
-
-@step
-def _most_violated_of_all(w: Block, noise: float) -> int:
     if w.first_group < group_count(w):
         extend_from(w, w.level, w.first_group)
     best, at = spread(0.0), spread(-1.0)
@@ -106,9 +121,7 @@ def _list_violated(w: Block, least: float) -> None:
 def _most_violated_listed(w: Block) -> int:
     """Those that are no longer violated leave the list."""
     shortlist, rows, values = integers(w.shortlist), integers(w.listed_rows), w.listed_values
-    for k in range(w.listed + 7 >> 3):
-        listed = integers(part(w.listed_rows, 8 * k))
-        set_pack(values, 8 * k, eight_dots(w.C, listed, w.level, 0, w.n_8))
+    pack_dots(values, w.C, rows, w.listed + 7 >> 3, w.level, w.n_8)
     worst, found, kept = w.bar, -1, 0
     for t in range(w.listed):
         i, level = shortlist[t], values[t]

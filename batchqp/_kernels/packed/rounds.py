@@ -27,7 +27,7 @@ SCRATCH = dict(
     **basis.SCRATCH,
     **descent.SCRATCH,
     **pricing.SCRATCH,
-    q=("n_8",),  # these two are the common fields, padded
+    q=("n_8",),  # this and `value` take the place of the common fields
     value=("limits_8",),
     give=(),  # round-off in a force, in units
     rise=("spare_8",),  # the gradient, and then with the rows' pull

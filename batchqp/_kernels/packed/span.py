@@ -10,9 +10,10 @@ from math import inf
 
 from ..compiler.jit import step
 from ..contract.tolerances import NARROW
+from ..linalg import pack_dots
 from ..presolve.tiles import plain_index
 from ..simd import Block, Vector, part, sqrt, where
-from ..simd.packs import counting, integers, pack, set_pack, spread
+from ..simd.packs import counting, from_column, integers, pack, set_pack, spread
 from .basis import clear_column, forces, set_column
 from .factor import apply_inverse, inverse_column
 from .vectors import (
@@ -21,7 +22,6 @@ from .vectors import (
     dot,
     eliminate,
     extent,
-    leading_dots,
     set_all,
     set_multiple,
 )
@@ -98,7 +98,8 @@ def project(w: Block, i: int) -> float:
 def take_out(w: Block, v: Vector, length: int) -> None:
     """Subtract from `trend` each row of B, times its product with the first entries of v."""
     first, last = extent(v, length)
-    leading_dots(w, w.overlap, w.B, w.rank, v, first, last)
+    rows, packs = from_column(w.B, first), w.rank + 7 >> 3
+    pack_dots(w.overlap, rows, integers(w.every), packs, part(v, first), last - first)
     set_multiple(w.overlap, -1.0, w.overlap, w.rank + 7)
     combine(w.trend, w.B, integers(w.every), w.rank, w.overlap, row_length(w))
 

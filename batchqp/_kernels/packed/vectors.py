@@ -3,8 +3,7 @@
 from typing import Any
 
 from ..compiler.jit import step
-from ..linalg import eight_dots
-from ..simd import Block, Lanes, Matrix, Vector, part, some, start_of, where
+from ..simd import Block, Lanes, Matrix, Vector, some, start_of, where
 from ..simd.packs import (
     add_dots,
     add_rows,
@@ -51,23 +50,14 @@ def combine_sparse(w: Block, out: Vector, M: Matrix, rows: Any, count: int, u: V
     combine(out, M, picked, found, u, w.n_8)
 
 
-@step(inline=False)
-def leading_dots(
-    w: Block, out: Vector, M: Matrix, count: int, v: Vector, first: int, last: int
-) -> None:
-    """out = M v for its first rows, rounded up to a pack. v is zero outside those columns."""
-    for k in range(count + 7 >> 3):
-        set_pack(out, 8 * k, eight_dots(M, integers(part(w.every, 8 * k)), v, first, last))
-
-
 @step
 def extent(v: Vector, length: int) -> tuple[int, int]:
-    """Where the packs that are not zero begin and end."""
-    first, last = length, 0
+    """Where the packs that are not zero begin and end. There is at least one between those."""
+    first, last = length - 8, 8
     for k in range(length >> 3):
         filled = some(pack(v, 8 * k) != 0.0)
         first, last = min(8 * k, first) if filled else first, 8 * k + 8 if filled else last
-    return first, last
+    return min(first, last - 8), last
 
 
 @step

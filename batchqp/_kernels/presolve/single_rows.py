@@ -16,7 +16,7 @@ from .tiles import pad_limits
 SCRATCH = dict(
     floor=("limits_8",),
     ceiling=("limits_8",),
-    # These are the common fields, padded.
+    # These take the place of the common fields.
     lower_owner=("n_8",),
     upper_owner=("n_8",),
     pull=("n_8",),

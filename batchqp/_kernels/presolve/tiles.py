@@ -5,7 +5,7 @@ over the limits are in padded order: the variables, then from `n_8` on the gener
 """
 
 from ..compiler.jit import step
-from ..linalg import eight_dots
+from ..linalg import pack_dots
 from ..simd import Block, Lanes, Vector, part, places, read_pair, some, start_of, where
 from ..simd.packs import counting, gather, integers, pack, read_some, set_pack, spread
 
@@ -67,11 +67,13 @@ def extend_from(w: Block, v: Vector, first: int) -> None:
     """The same, from this group on."""
     tiles, column = part(w.tiles, 0), integers(part(w.tile_column, 0))
     t = integers(w.tile_end)[first - 1] if first else 0
+    if first < group_count(w) and integers(w.tile_end)[group_count(w) - 1] == t:  # no more tiles
+        _multiply_rows(w, v, first, group_count(w) - first)
+        return
     for group in range(first, group_count(w)):
         end = integers(w.tile_end)[group]
         if t == end:
-            rows = integers(part(w.general, 8 * group))
-            set_pack(v, w.n_8 + 8 * group, eight_dots(w.C, rows, v, 0, w.n_8))
+            _multiply_rows(w, v, group, 1)
             continue
         a = b = c = d = spread(0.0)
         while t + 4 <= end:
@@ -84,6 +86,12 @@ def extend_from(w: Block, v: Vector, first: int) -> None:
             a += v[column[t]] * pack(tiles, 8 * t)
             t += 1
         set_pack(v, w.n_8 + 8 * group, (a + b) + (c + d))
+
+
+@step
+def _multiply_rows(w: Block, v: Vector, first: int, groups: int) -> None:
+    rows = integers(part(w.general, 8 * first))
+    pack_dots(part(v, w.n_8 + 8 * first), w.C, rows, groups, v, w.n_8)
 
 
 @step(inline=False)

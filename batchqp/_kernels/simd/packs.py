@@ -65,6 +65,18 @@ def _fold(builder: ir.IRBuilder, value: ir.Value, join: Callable[..., ir.Value])
     return join(*(builder.extract_element(value, I32(k)) for k in (0, 1)))
 
 
+def _totals(builder: ir.IRBuilder, sums: list[ir.Value]) -> ir.Value:
+    """The total of each of eight packs, as a pack."""
+    pairs, quarters = [0, 8, 2, 10, 4, 12, 6, 14], [0, 1, 4, 5, 8, 9, 12, 13]
+    for order, offset in ((pairs, 1), (quarters, 2), (quarters, 2)):
+        halves = order, [k + offset for k in order]
+        sums = [
+            builder.fadd(*(shuffle(builder, a, b, half) for half in halves))
+            for a, b in zip(sums[::2], sums[1::2], strict=True)
+        ]
+    return sums[0]
+
+
 @intrinsic
 def pack(_: Any, vector: Vector, j: int) -> Any:
     """Entries j to j + 7."""
@@ -130,24 +142,6 @@ def total(_: Any, x: Lanes) -> Any:
 
 
 @intrinsic
-def totals(_: Any, packs: Any) -> Any:
-    """The `total` of each of eight packs, as a pack."""
-
-    def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
-        sums = cgutils.unpack_tuple(builder, args[0])
-        orders = [0, 8, 2, 10, 4, 12, 6, 14], [0, 1, 4, 5, 8, 9, 12, 13], [0, 1, 4, 5, 8, 9, 12, 13]
-        for order, offset in zip(orders, (1, 2, 2), strict=True):
-            halves = order, [k + offset for k in order]
-            sums = [
-                builder.fadd(*(shuffle(builder, a, b, half) for half in halves))
-                for a, b in zip(sums[::2], sums[1::2], strict=True)
-            ]
-        return sums[0]
-
-    return _PACK(packs), emit
-
-
-@intrinsic
 def greatest(_: Any, x: Lanes) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
         larger = lambda a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b)  # noqa: E731
@@ -193,6 +187,17 @@ def diagonal_pack(_: Any, M: Matrix, j: int) -> Any:
     return _PACK(M, types.int64), emit
 
 
+@intrinsic
+def from_column(_: Any, M: Matrix, j: int) -> Any:
+    """M, for the products below, with each row starting at its entry j."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        start = _at(builder, builder.extract_value(args[0], 0), args[1])
+        return builder.insert_value(args[0], start, 0)
+
+    return M(M, types.int64), emit
+
+
 class _Pass:
     """Emits a product's loops: over stretches of the columns, and in each over the listed rows."""
 
@@ -226,6 +231,15 @@ class _Pass:
 
     def stretch(self, start: ir.Value, first: ir.Value, offsets: range) -> list[ir.Value]:
         return [_load(self.builder, _at(self.builder, start, first), k) for k in offsets]
+
+    def products(self, row: ir.Value, held: list[ir.Value]) -> ir.Value:
+        """A row's stretch times one that is held, summed into a single pack."""
+        sums = self.builder.fmul(held[0], _load(self.builder, row, 0))
+        for k, value in enumerate(held[1:], 1):
+            sums = call_llvm(
+                self.builder, "fmuladd", value, _load(self.builder, row, PACK * k), sums
+            )
+        return sums
 
     def factor(self, start: ir.Value, index: ir.Value) -> ir.Value:
         return _spread(self.builder, self.builder.load(_at(self.builder, start, index)))
@@ -291,14 +305,34 @@ def add_dots(_: Any, M: Matrix, rows: Any, count: int, columns: int, v: Vector, 
             held = loops.stretch(loops.vectors[0], first, offsets)
             with cgutils.for_range(builder, loops.count) as loop:
                 index, row = loops.row(loop.index, first)
-                sums = builder.fmul(held[0], _load(builder, row, 0))
-                for k, value in zip(offsets[1:], held[1:], strict=True):
-                    sums = call_llvm(builder, "fmuladd", value, _load(builder, row, k), sums)
                 place = _at(builder, loops.vectors[1], index)
-                dot = _fold(builder, sums, builder.fadd)
+                dot = _fold(builder, loops.products(row, held), builder.fadd)
                 builder.store(builder.fadd(builder.load(place), dot), place)
 
         return loops.over_stretches(8, stretch)  # on every CPU, so that all round alike
+
+    return _signature(M, v, out), emit
+
+
+@intrinsic
+def set_dots(_: Any, M: Matrix, rows: Any, count: int, columns: int, v: Vector, out: Vector) -> Any:
+    """out[t] = M[rows[t]] . v, for `count` packs of the list. There must be some columns."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        loops = _Pass(context, builder, args)
+        vector, target = loops.vectors
+
+        def stretch(first: ir.Value, offsets: range) -> None:
+            held = loops.stretch(vector, first, offsets)
+            with cgutils.for_range(builder, loops.count) as loop:
+                t = builder.mul(loop.index, I64(PACK))
+                rows = (loops.row(builder.add(t, I64(k)), first)[1] for k in range(PACK))
+                dots = _totals(builder, [loops.products(row, held) for row in rows])
+                is_first = builder.icmp_signed("==", first, I64(0))
+                more = builder.fadd(dots, _load(builder, target, t))
+                _store(builder, target, t, builder.select(is_first, dots, more))
+
+        return loops.over_stretches(8, stretch)
 
     return _signature(M, v, out), emit
 
