@@ -1,6 +1,6 @@
 import pytest
 
-from batchqp._engine import run
+from batchqp._engine import run, small
 from batchqp._kernels.contract import codes
 
 
@@ -13,6 +13,7 @@ def only(monkeypatch):
             batch.job.origin = origin
             return (method,)
 
+        monkeypatch.setattr(small, "_idle", {})  # a small call keeps its methods
         monkeypatch.setattr(run, "choose", choose)
 
     return use

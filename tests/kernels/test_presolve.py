@@ -147,3 +147,12 @@ def test_an_l1_term_shares_a_multiplier_with_the_row_that_is_its_bound(only):
     assert result.solved.all()
     for found, expected in ((result.x, x), (result.z, z), (result.z_box, slope)):
         assert_allclose(found, expected, atol=1e-10)
+
+
+@origins
+def test_a_cost_that_curves_down_only_on_a_fixed_variable_is_still_not_convex(only, origin):
+    P, ub = np.tile(np.eye(13), (3, 1, 1)), np.r_[0.0, np.ones(12)]
+    P[1, 0, 0] = -1.0
+    assert batchqp.solve(P, -np.ones(13), lb=0, ub=ub).status[1] == Status.LOCAL_MINIMUM
+    only(PACKED, origin)
+    assert_array_equal(batchqp.solve(P, -np.ones(13), lb=0, ub=ub).solved, [True, False, True])

@@ -118,13 +118,19 @@ def _classify(w: Block) -> None:
 
 @step(inline=False)
 def _factor(w: Block) -> bool:
-    """Returns whether P is plainly convex. A whole batch's factor keeps the fixed variables."""
-    if not choose_variables(w, w.job.P_stride | w.job.ridge_stride != 0):
+    """Returns whether P is plainly convex, on the fixed variables too."""
+    curved = choose_variables(w, False)
+    inverts = not w.is_soft and w.job.origin in (codes.EITHER, codes.FREE)
+    # An inverse that serves the whole batch must keep the variables that one problem fixes.
+    drops = inverts and w.fixed_count > 0 and w.job.P_stride | w.job.ridge_stride != 0
+    if drops:
+        if not is_firm(w):
+            return False
+        curved = choose_variables(w, True)
+    if not (inverts and curved):
         convex = is_firm(w)
-        w.firmness = 0.0
+        w.firmness = w.firmness if curved else 0.0
         return convex
-    if w.is_soft or w.job.origin in (codes.VERTEX, codes.SWEPT):
-        return is_firm(w)
     w.definite = invert(w)
     return w.definite != 0
 
