@@ -15,8 +15,8 @@ _FEWEST_PROBLEMS, _LEAST_ORDER, _LEAST_N = 1000, 12, 5
 _LEAST_NANOSECONDS = 2e6
 #: All the seeds must fit in a core's own cache.
 _MOST_WORDS = 1 << 16
-#: A seed is about this many times as far from its problem as the nearest would be.
-_MISCHOICE = 2.0
+#: A problem takes about this many iterations for each limit in which the nearest seed differs.
+_MISCHOICE = 3.0
 #: Taking one up costs this share of its members' iterations, and this many more.
 _SHARE, _TOLL = 0.15, 1.5
 

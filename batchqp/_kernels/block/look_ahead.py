@@ -38,17 +38,31 @@ def look_ahead(w: Block) -> None:
 
 @step
 def _ask_for_some(w: Block) -> None:
-    """One large problem takes many calls."""
+    """One large problem takes many calls, most of them from the factor."""
     job, done = w.job, w.prefetched
     size = min(job.P_stride + job.G_stride, _LONGEST)
+    if not done:
+        in_factor = w.n * w.n_8 >> (5 if job.G_stride else 6) if job.P_stride else 0
+        w.asked = size // (_LINE * (_CALLS + in_factor)) + 1
+        _ask_for_vectors(w)
     if done < size:
-        lines = size // (_LINE * (_CALLS + (w.n >> 2))) + 1
         start = job.P + w.cursor * job.P_stride + done
         if done >= job.P_stride:
             start = job.G + w.cursor * job.G_stride + done - job.P_stride
-        for line in range(lines):
+        for line in range(w.asked):
             prefetch(start + line * _LINE)
-        w.prefetched = done + lines * _LINE
+    w.prefetched = done + w.asked * _LINE
+
+
+@step(inline=False)
+def _ask_for_vectors(w: Block) -> None:
+    """The next problem's, where they are too long for `ask_if_short`."""
+    job = w.job
+    inputs = (job.q, job.q_stride), (job.h, job.h_stride), (job.h_lower, job.h_lower_stride)
+    outputs = (job.results + job.x, 8 * w.n), (job.results + job.z, 8 * job.m)
+    for address, stride in (*inputs, *outputs):
+        for line in range(stride // _LINE + 1 if _SHORT < stride <= _LONGEST else 0):
+            prefetch(address + w.cursor * stride + line * _LINE)
 
 
 @step

@@ -39,6 +39,7 @@ COMMON: dict[str, Fields] = dict(
         cursor=int,  # the next problem to consider
         in_order=int,  # whether the lanes hold consecutive problems
         prefetched=int,
+        asked=int,  # the lines that one call prefetches
         broken_off=int,  # whether the deadline has left a factor half made
         crowded=int,  # the iterations that this block spent with many lanes running
         lonely=int,  # and with few

@@ -25,7 +25,6 @@ def decompose(w: Block, inverse: bool) -> float:
     trace, margin = 0.0, 0.0 if inverse else SINGULAR
     for panel in range(w.n + 3 >> 2):
         j, own = 4 * panel, 4 * panel & -8
-        look_ahead(w)
         a, b, c, d = _reduce(w, j, own, 0, True)
         # The panel's own rows, from each other.
         ia = _invert_pivot(w, j, a, margin)
@@ -60,6 +59,7 @@ def decompose(w: Block, inverse: bool) -> float:
 @step
 def _reduce(w: Block, j: int, k: int, first: int, with_cost: bool) -> Four:
     """The pack at column k of four rows, less the finished rows from `first` on."""
+    look_ahead(w)
     a = b = c = d = spread(0.0)
     if with_cost:
         a, b, c, d = pack(w.P[j], k), pack(w.P[j + 1], k), pack(w.P[j + 2], k), pack(w.P[j + 3], k)
