@@ -48,13 +48,14 @@ def choose(batch: Binding, cold: bool) -> tuple[Method, ...]:
 
 def _first(batch: Binding, free_hand: bool) -> Method:
     """The first rule that fits decides."""
-    job, tableau = batch.job, _suits_tableau(batch) and not batch.job.fold
+    job, suits = batch.job, _suits_tableau(batch)
+    tableau = suits and not job.fold
     usual = TABLEAU if tableau else DUAL if batch.rows and not job.fold else BOX
     # No other method gains on a small tableau without bounds to rest on.
     if not free_hand or (tableau and not job.bounds and job.m <= 3 * job.n < 3 * _LARGE_N):
         return usual
     if job.n >= _PACKED_N and not batch.reused and (size := pilot_size(batch)):
-        costs = costs_by_pilot(batch, size, _suits_tableau(batch))
+        costs = costs_by_pilot(batch, size, suits)
         method, job.origin = min(costs, key=costs.__getitem__)
         return method
     if tableau and job.n < _LARGE_N:

@@ -66,14 +66,10 @@ class Task:
         with progress_bar(self.progress, self.count, "QP") as report:
             return Sweep(stage, job, self.count, self._chunked, spaces).run(report, self)
 
-    def _sample(self, size: int) -> range:
-        """Evenly spaced problems."""
-        gap = self.count // size
-        return range(gap // 2, size * gap, gap)
-
     def run_sample(self, stage: Stage, size: int, **changed: int) -> None:
-        """`run` on the `sample`, on the caller's thread. Its answers take the first places."""
-        job, sample = self._job_for(stage, changed | dict(retry=0)), self._sample(size)
+        """`run` on evenly spaced problems, on this thread. Their answers take the first places."""
+        job, gap = Job.from_buffer_copy(self._job_for(stage, changed)), self.count // size
+        sample = range(gap // 2, size * gap, gap)
         _chunks = [source.attach(job, 0, sample) for source in self._chunked]
         for name, source in self.inputs.items():
             if type(source) is not Chunked and (stride := getattr(job, name + "_stride", 0)):
