@@ -18,7 +18,8 @@ import numpy as np
 
 import batchqp
 
-from . import applications, peers, roofline, workloads
+from . import applications, peers, workloads
+from .limits import roofline
 from .timing import figure, interleave, ratio, seconds, table
 from .workloads import Arrays
 

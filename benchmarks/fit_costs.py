@@ -17,7 +17,7 @@ from batchqp._batch.presolve import presolve
 from batchqp._batch.probe import Probe
 from batchqp._kernels.contract import codes
 from batchqp._plan import choice, costs
-from batchqp._plan.methods import BOX, PACKED, TABLEAU
+from batchqp._plan.methods import BOX, OWN_MATRICES, PACKED, TABLEAU
 from batchqp._plan.options import check_options
 from batchqp._plan.plan import Plan
 
@@ -25,7 +25,7 @@ from . import applications, workloads
 from .timing import interleave, table
 
 _OPTIONS = check_options(threads=1)
-_SIZES, _PULLS = (12, 20, 32, 48, 80), (0.5, 3.0)
+_SIZES, _PULLS = (12, 17, 24, 34, 48, 80), (0.5, 1.0, 3.0)
 #: A route that is this many times slower than the best need not be predicted well.
 _RELEVANT = 3.0
 
@@ -40,7 +40,7 @@ def families(rng: np.random.Generator) -> Iterator[tuple[str, workloads.Arrays]]
     for n in _SIZES:
         count = 40_000 // n**2 * 8 + 200
         made = {f"box, pull {k}": workloads.box(rng, count, n, k) for k in _PULLS}
-        for rows, pull in itertools.product((n // 2, 2 * n), _PULLS):
+        for rows, pull in itertools.product((n // 2, 3 * n // 2, 3 * n), _PULLS):
             problem = workloads.dense(rng, count, n, rows, p=n // 10)
             made[f"{rows} rows, pull {pull}"] = problem | dict(q=pull * problem["q"])
         for name in ("portfolio", "deconvolution", "novelty", "whole_body", "reservoir"):
@@ -60,7 +60,7 @@ def _solve_by(route: costs.Route, problem: Problem) -> None:
     presolve(batch, True)
     steps = choice.choose(batch.outline(), _OPTIONS)._steps
     settings = dict(origin=route[1]) if route[1] else {}
-    if route[0] is TABLEAU:
+    if route[0] is TABLEAU and OWN_MATRICES not in batch.outline().needs:
         settings = Probe(batch).references()
     if route[0] is BOX:
         settings = dict(bound_rows=batch.outline().bound_rows)
@@ -76,7 +76,7 @@ def measure(arrays: workloads.Arrays) -> dict[costs.Route, Timing]:
     presolve(batch, True)
     outline, probe = batch.outline(), Probe(batch)
     probe.size = 16
-    able, free = choice.candidates(outline), probe.statistics(codes.FREE)
+    able, free = choice.candidates(outline, probed=True), probe.statistics(codes.FREE)
     found = {(PACKED, codes.VERTEX): probe.statistics(codes.VERTEX)}
     for route in costs.ROUTES if free.definite >= 0.5 else ():
         if route[0] in able and route not in found:

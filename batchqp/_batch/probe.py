@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from .._kernels.contract import codes
 from .._kernels.contract.job import REF_MULTIPLIERS, REF_TABLEAU, Statistics
 from .._plan.methods import BOX, DUAL, PACKED, TABLEAU
 from .._runtime.inputs import address
@@ -52,6 +53,12 @@ class Probe:
         batch.run_sample(batch.stage(BOX), 8, max_iter=_MOST_PROJECTIONS, bound_rows=rows)
         counts = batch.flat("iterations")[:8, 0].tolist()
         return sum(counts) / 8 if max(counts) < _MOST_PROJECTIONS else math.inf
+
+    def left_by_tableau(self) -> float:
+        """The share of problems to which the tableau gives no answer."""
+        batch, stage = self._batch, self._batch.stage(TABLEAU)
+        batch.run_sample(stage, 8, max_iter=stage.max_iter)
+        return sum(status != codes.SOLVED for status in batch.flat("status")[:8, 0].tolist()) / 8
 
     def references(self) -> dict[str, int]:
         """The settings with which the tableau starts from a sample's active sets, if that pays."""

@@ -112,7 +112,7 @@ class RepeatedBatch(ReusedBatch):
         """All that a step can need, whichever plan it makes."""
         presolve(self, True)
         outline = self.outline()
-        stages = [self.stage(k) for k in candidates(outline) if self.options.method == "auto"]
+        stages = [self.stage(k) for k in candidates(outline, True) if self.options.method == "auto"]
         outlines = {outline, outline._replace(integers=0)}  # a search solves relaxations
         plans = (choose(o, self.options, None, self.count_factor) for o in outlines)
         for step in (step for plan in plans for step in plan._steps):

@@ -10,6 +10,7 @@ from typing import Protocol
 from .._kernels.contract import codes
 from .._kernels.contract.branching import tree_entries
 from .._kernels.contract.job import Counts, Statistics
+from .._kernels.contract.layout import MOST_OWN_ORDER
 from . import methods as m
 from .costs import (
     ROUTES,
@@ -40,6 +41,7 @@ class Probe(Protocol):
 
     def statistics(self, origin: int) -> Statistics: ...
     def projections(self) -> float: ...
+    def left_by_tableau(self) -> float: ...
     def references(self) -> dict[str, int]: ...
 
 
@@ -112,7 +114,7 @@ def _dense_steps(
     # No other method gains on a small tableau without bounds to rest on.
     unrivalled = able[0] is TABLEAU and not o.bounded and o.m <= 3 * o.n < 3 * _LARGE_N
     if probe and probe.size and PACKED in able and not (unrivalled and BOX not in able):
-        costs = sorted(costs_by_probe(o, able, probe).items(), key=lambda item: item[1])
+        costs = sorted(costs_by_probe(o, probe).items(), key=lambda item: item[1])
         (first, origin), cost = costs[0]
         listed = (f"{ROUTES.get(k, k[0].name)} {v / 1e3:.3g}" for k, v in costs)
         reason = f"a probe of {probe.size} problems puts each at {', '.join(listed)} microseconds"
@@ -123,7 +125,7 @@ def _dense_steps(
         if _suits(passed, o) and passed not in able:
             reason += f"; {passed.name} cannot take {min(needs - passed.takes)}"
     settings = dict(origin=origin) if origin else {}
-    if first is TABLEAU and probe:
+    if first is TABLEAU and probe and m.OWN_MATRICES not in needs:
         settings = probe.references()
     lanes, packs = DUAL if o.m + o.p or o.l1 else BOX, PACKED in able
     if first is DUAL and packs:  # the packed method takes a singular P sooner
@@ -135,10 +137,10 @@ def _dense_steps(
     return [step._replace(settings={**step.settings, **settings}), *others], reason, cost
 
 
-def candidates(o: Outline) -> list[Method]:
+def candidates(o: Outline, probed: bool = False) -> list[Method]:
     """Those that may come first."""
     firsts = LASSO if o.l1 else TABLEAU, PACKED, BOX, DUAL
-    return [k for k in firsts if o.needs <= k.takes and _suits(k, o)]
+    return [k for k in firsts if o.needs <= k.takes and _suits(k, o, probed)]
 
 
 def _steps(o: Outline, methods: Iterable[Method], name: str = "") -> list[Step]:
@@ -152,14 +154,16 @@ def _steps(o: Outline, methods: Iterable[Method], name: str = "") -> list[Step]:
     return steps
 
 
-def _suits(method: Method, o: Outline) -> bool:
-    """Whether the sizes are right for it."""
+def _suits(method: Method, o: Outline, probed: bool = False) -> bool:
+    """Whether the sizes are right for it. Only a probe can show that own tableaux pay."""
     if method is CONIC:
         return o.cones > 0
     if method not in (TABLEAU, LASSO):
         return method is not PACKED or o.n >= _PACKED_N
     # The batch must repay building one, and its rows must not be too long.
     order = o.m + o.n * o.bounded
+    if m.OWN_MATRICES in o.needs:
+        return probed and order <= MOST_OWN_ORDER
     fits = o.n <= 256 and order <= min(512, 6 * o.n, o.n**2) and o.count >= 8 + order // 4
     return fits and (o.m + o.p > 0 or o.n > 4 or o.l1)
 
@@ -175,9 +179,10 @@ def _by_size(o: Outline, able: list[Method]) -> tuple[Method, str]:
     return (BOX, "there are only bounds") if BOX in able else (DUAL, "it takes any rows in lanes")
 
 
-def costs_by_probe(o: Outline, able: list[Method], probe: Probe) -> dict[Route, float]:
+def costs_by_probe(o: Outline, probe: Probe) -> dict[Route, float]:
     """After the first, a probe runs only for a route that could still be the cheapest."""
     free, vertex, box = (PACKED, codes.FREE), (PACKED, codes.VERTEX), (BOX, codes.EITHER)
+    able, tableau = candidates(o, probed=True), (TABLEAU, codes.EITHER)
     found = probe.statistics(codes.FREE)  # without a definite P, or with l1, it starts at a vertex
     routes = [vertex if found.definite < 0.5 or o.l1 else free]
     if found.definite >= 0.5:
@@ -185,7 +190,7 @@ def costs_by_probe(o: Outline, able: list[Method], probe: Probe) -> dict[Route, 
     costs = {route: nanoseconds(route, o, found) for route in routes}
     if LASSO in able:  # its active entries are the variables that move
         mirrored = found._replace(active=found.moving)
-        costs[LASSO, codes.EITHER] = nanoseconds((TABLEAU, codes.EITHER), o, mirrored)
+        costs[LASSO, codes.EITHER] = nanoseconds(tableau, o, mirrored)
     # From a vertex, each variable that moves takes an iteration at least.
     least = nanoseconds(vertex, o, found._replace(iterations=found.moving))
     sparse = o.bounded and 8 * o.p <= o.n and 2 * found.moving <= o.n
@@ -193,6 +198,8 @@ def costs_by_probe(o: Outline, able: list[Method], probe: Probe) -> dict[Route, 
         costs[vertex] = nanoseconds(vertex, o, probe.statistics(codes.VERTEX))
     if BOX in able and nanoseconds(box, o, found._replace(iterations=1)) < min(costs.values()):
         costs[box] = nanoseconds(box, o, found._replace(iterations=probe.projections()))
+    if min(costs, key=costs.__getitem__) == tableau:  # what it cannot verify is solved again
+        costs[tableau] += probe.left_by_tableau() * costs[free]
     return costs
 
 

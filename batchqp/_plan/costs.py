@@ -20,11 +20,11 @@ ROUTES: dict[Route, str] = {
 }
 
 WEIGHTS: dict[str, dict[str, float]] = {
-    "packed": dict(vectors=45, load=1.1, factor=0.032, steps=140, updates=0.07, pricing=0.72),
-    "packed from a vertex": dict(vectors=46, load=2, steps=190, updates=0.067, pricing=0.081),
-    "dual_active_set": dict(load=1.6, products=1.1, steps=2.2, updates=0.062),
-    "tableau": dict(vectors=37, products=0.4, building=0.26, updates=0.041),
-    "gradient_projection": dict(load=0.78, steps=2, factor=0.012),
+    "packed": dict(vectors=35, load=1.3, factor=0.017, steps=150, updates=0.064, pricing=0.63),
+    "packed from a vertex": dict(vectors=36, load=2.1, steps=210, updates=0.073, pricing=0.05),
+    "dual_active_set": dict(load=1.7, products=0.66, steps=1.7, updates=0.08),
+    "tableau": dict(vectors=29, load=1.7, products=0.41, building=0.53, gram=0.04, updates=0.038),
+    "gradient_projection": dict(load=0.6, steps=2, factor=0.013),
 }
 
 
@@ -78,7 +78,9 @@ def work(route: Route, o: Outline, found: Statistics) -> dict[str, float]:
     if method is TABLEAU:
         order = o.m + n * o.bounded
         turns = _turns(1.5 * steps - 0.5 * found.active)  # a drop takes a turn of its own
-        counts |= dict(vectors=order, building=n * (n + order) ** 2 / o.count)
+        own = o.own_cost or o.own_rows
+        counts |= dict(vectors=order, building=(not own) * n * (n + order) ** 2 / o.count)
+        counts["gram"] = own * n * (order + o.p) * (n + order + 4 * o.p)
         return counts | _iterations(turns, order, order * turns, 0)
     rows += n * o.l1
     slow = max(1.0, n * (3 * n + rows) / 12_000) ** 0.3  # beyond the cache

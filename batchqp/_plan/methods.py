@@ -53,7 +53,7 @@ _NAMED = (
 )
 METHODS = {method.name: method for method in _NAMED}
 
-TABLEAU = Method("tableau", "dual.shared", "shared matrices", _ALL - {L1, SINGULAR, OWN_MATRICES})
+TABLEAU = Method("tableau", "dual.on_tableau", "the tableau", _ALL - {L1, SINGULAR})
 TABLEAU = TABLEAU._replace(iterations=5, sized=4, bulk=5, job=jobs.TableauJob)
 LASSO = TABLEAU._replace(module="dual.lasso", takes=frozenset((L1, SINGULAR, START)), sized=0)
 LASSO = LASSO._replace(plain=False)

@@ -18,12 +18,12 @@ EVERYTHING = ("auto", *PASSES, *METHODS)
 #: What an install builds for AVX-512 too, and what only a very large problem runs in one lane.
 _BUSIEST = (
     "dual.active_set",
-    "dual.shared",
+    "dual.on_tableau",
     "projection.gradient",
     "packed.quadratic",
     "packed.fit",
 )
-_RARELY_ALONE = ("dual.shared", "dual.lasso")
+_RARELY_ALONE = ("dual.on_tableau", "dual.lasso")
 #: Each process holds a compiler, which takes about 300 MB.
 _MOST_JOBS = 4
 

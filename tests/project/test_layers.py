@@ -17,7 +17,6 @@ _kernels.compiler
 _kernels.simd
 _kernels.deadline
 _kernels.linalg
-_kernels.entrywise _kernels.orthogonal _kernels.matrices
 _kernels.block _kernels.verdicts
 _kernels.cones _kernels.driver
 _kernels.structure _kernels.presolve

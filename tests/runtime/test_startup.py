@@ -311,7 +311,7 @@ print(*map(disk.file_name, reachable(EVERYTHING)), sep="\\n", file=sys.stderr)
     first = set(install.run(code))
     install.edit("dual/tableau.py", "\n", "\n\n")
     second = set(install.run(code))
-    assert {name.split("_w")[0] for name in second - first} == {"dual.shared", "dual.lasso"}
+    assert {name.split("_w")[0] for name in second - first} == {"dual.on_tableau", "dual.lasso"}
     install.edit("simd/lanes.py", "\n", "\n\n")
     assert not second & set(install.run(code))
 

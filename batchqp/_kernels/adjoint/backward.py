@@ -17,9 +17,8 @@ from ..compiler.jit import step
 from ..cones.l1_rows import split_l1_multipliers
 from ..contract.job import AdjointJob
 from ..deadline import out_of_time
-from ..entrywise import fill_where
 from ..layouts import dense_layout
-from ..linalg import fill
+from ..linalg import fill, fill_where
 from ..simd import BLOCK, Block, Mask, open_block, part, places, read_one, some, splat, where
 from . import limits, system
 from .store import store_gradients

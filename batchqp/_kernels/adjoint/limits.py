@@ -10,8 +10,7 @@ from math import inf
 
 from ..compiler.jit import step
 from ..contract.tolerances import FLAT, VIOLATION, VISIBLE
-from ..entrywise import set_abs
-from ..linalg import absolute_dot, dot, times
+from ..linalg import absolute_dot, dot, set_abs, times
 from ..simd import Block, Lanes, Mask, maximum, minimum, some, splat, where
 
 SCRATCH = dict(

@@ -18,8 +18,17 @@ from math import inf
 from .. import linalg
 from ..compiler.jit import step
 from ..contract.tolerances import DEPENDENT, ENTRY_NOISE, NEGLIGIBLE
-from ..entrywise import copy_where, rescale, set_product
-from ..linalg import add_multiple, copy, dot, fill, times, transposed_times
+from ..linalg import (
+    add_multiple,
+    copy,
+    copy_where,
+    dot,
+    fill,
+    rescale,
+    set_product,
+    times,
+    transposed_times,
+)
 from ..simd.block import Block
 from ..simd.lanes import Lanes, Mask, maximum, minimum, some, sqrt, where
 from ..simd.memory import Vector, part, pick, put, splat

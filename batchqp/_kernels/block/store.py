@@ -7,7 +7,7 @@ import numpy as np
 from ..compiler.jit import step
 from ..contract import codes
 from ..contract.layout import PACK
-from ..entrywise import fill_where
+from ..linalg import fill_where
 from ..simd import Block, Vector, lane, matrix_at, some, splat, where
 from ..simd.packs import pack, set_pack
 from ..simd.transfer import places, scalars, write_in_order, write_one, write_pair

@@ -15,8 +15,7 @@ from ..contract import codes
 from ..contract.tolerances import CANCELLED
 from ..dual.active_set import set_multipliers
 from ..dual.steps import set_certificate
-from ..entrywise import copy_where, max_product, max_ratio
-from ..linalg import copy, dot
+from ..linalg import copy, copy_where, dot, max_product, max_ratio
 from ..simd import Block, Lanes, Mask, maximum, minimum, part, scalars, some, splat, where
 from ..verdicts.allowances import allow_for_constraints, allow_for_gradient
 from ..verdicts.verify import (

@@ -12,8 +12,7 @@ from ..contract.tolerances import INFINITE, ROUND_OFF
 from ..driver import load_matrices, load_vectors
 from ..dual import restart, working_set
 from ..dual.active_set import factor_cost, set_gain, start_at_zero
-from ..entrywise import copy_where
-from ..linalg import copy
+from ..linalg import copy, copy_where
 from ..simd import (
     Block,
     Mask,

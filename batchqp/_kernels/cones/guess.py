@@ -5,8 +5,7 @@ from math import inf
 from ..block.load import load, load_start
 from ..compiler.jit import step
 from ..contract.tolerances import GUESS_ACTIVE
-from ..entrywise import max_product
-from ..linalg import copy, fill
+from ..linalg import copy, fill, max_product
 from ..simd import Block, Lanes, part, some, splat, where
 from .intervals import limit_of
 from .l1_rows import split_l1_multipliers

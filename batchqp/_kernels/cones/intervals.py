@@ -91,7 +91,7 @@ def store_multipliers(w: Block) -> None:
         store_vector(w, part(w.z, w.rows), job.z_box, w.n)
 
 
-@step
+@step(vectorize=True)
 def is_met(w: Block, sizes: Vector, tol: Lanes, most: float) -> Mask:
     """Feasibility, and that only an active constraint has a multiplier, of the right sign."""
     passed = splat(w, 0.0) == 0.0

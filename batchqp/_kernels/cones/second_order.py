@@ -11,7 +11,7 @@ from ..block.store import store_vector
 from ..compiler.jit import step
 from ..contract import codes
 from ..contract.tolerances import MARGIN, NOISE_SHARE, ORDINARY, ROUND_OFF
-from ..entrywise import max_product
+from ..linalg import max_product
 from ..simd import Block, Lanes, Mask, Vector, maximum, minimum, part, splat, sqrt, where
 from . import intervals
 from .intervals import add_penalties, find_empty, in_cone, precision

@@ -67,6 +67,8 @@ COMMON: dict[str, Fields] = dict(
 
 #: More soft rows than this are never at their limits together in a lane kernel.
 MAX_SOFT_SLOTS = 1000
+#: The most entries of a tableau that each lane holds for itself.
+MOST_OWN_ORDER = 96
 #: Up to this n, a kernel for one size does away with most of its loops.
 MOST_TINY_N = 4
 #: The numbers in a cache line, and in a pack: see simd/packs.py.
@@ -186,6 +188,7 @@ def named_sizes(
         pattern=(n + 1) // (2 * variant.width) + 1,  # and an int32 for every variable, and two more
         soft_1=constraints + 1 if soft else 0,
         slots=slots,
+        own_order=smaller(constraints, MOST_OWN_ORDER) + 1 if variant.width > 1 else 0,
         pivots=4 * n + 8,
         soft_slots=slots if soft else 0,
     )

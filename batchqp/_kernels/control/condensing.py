@@ -7,8 +7,8 @@ from ..block.load import take_in_order
 from ..compiler.jit import step
 from ..contract.layout import Layout
 from ..deadline import out_of_time
-from ..linalg import copy, fill, largest, set_identity
-from ..matrices import SET, add, assign, multiply
+from ..linalg import copy, fill, largest
+from ..linalg.matrices import SET, add, assign, multiply, set_identity
 from ..simd import BLOCK, Block, Matrix, open_block, part
 from ..simd.memory import corner
 from . import table as t

@@ -3,9 +3,8 @@
 from math import inf, nan
 
 from ..compiler.jit import step
-from ..entrywise import copy_where
-from ..linalg import fill, set_identity
-from ..matrices import ADD, LEFT, RIGHT, SET, add, assign, divide, multiply
+from ..linalg import copy_where, fill
+from ..linalg.matrices import ADD, LEFT, RIGHT, SET, add, assign, divide, multiply, set_identity
 from ..simd import Block, Mask, Matrix, maximum, part, some, splat
 from ..simd.memory import corner
 from . import table as t

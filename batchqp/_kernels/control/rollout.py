@@ -1,8 +1,7 @@
 """One trajectory for each plant. At v = 0 it gives the QP's vectors, and at the answer the plan."""
 
 from ..compiler.jit import step
-from ..entrywise import copy_where
-from ..linalg import column_dot, copy, fill
+from ..linalg import column_dot, copy, copy_where, fill
 from ..simd import Block, Lanes, Matrix, Vector, maximum, minimum, part, splat, where
 from . import table as t
 from .fields import at, state_weight, vector

@@ -14,9 +14,8 @@ from ..cones.l1_rows import snap_to_centres
 from ..contract import codes
 from ..contract.job import DualJob
 from ..contract.tolerances import HUGE, PROXIMAL, VIOLATION, WELL_RESOLVED
-from ..entrywise import fill_where
 from ..layouts import dense_layout
-from ..linalg import copy, fill, inverse_cholesky, transposed_times
+from ..linalg import copy, fill, fill_where, inverse_cholesky, transposed_times
 from ..simd import Block, Mask, maximum, minimum, pick, put, some, splat, sqrt, where
 from ..structure.convexity import invert_if_definite, is_convex
 from ..structure.scaling import largest_in_cost

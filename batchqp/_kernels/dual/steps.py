@@ -10,8 +10,7 @@ from ..cones.intervals import soft_range
 from ..contract import codes
 from ..contract.tolerances import NEGLIGIBLE
 from ..deadline import cut_short
-from ..entrywise import fill_where
-from ..linalg import add_multiple, dot, lower_times
+from ..linalg import add_multiple, dot, fill_where, lower_times
 from ..simd import Block, Lanes, Mask, maximum, minimum, pick, put, some, splat, sqrt, where
 from ..structure.dense import rows_times
 from ..verdicts.verify import proves_infeasible

@@ -1,9 +1,9 @@
-"""A tableau in product form, for batches that share their matrices.
+"""A tableau in product form.
 
-Its first `order` entries are values `y0 - K z`, for one matrix K with a unit diagonal that all
-problems share. Making an entry active, or inactive again, exchanges the roles of its value and its
-multiplier: a symmetric rank-one change of K. Each lane keeps the list of its changes instead of
-applying them, so adding and dropping are the same work in every lane.
+Its first `order` entries are values `y0 - K z`, for a matrix K with a unit diagonal. Making an
+entry active, or inactive again, exchanges the roles of its value and its multiplier: a symmetric
+rank-one change of K. Each lane keeps the list of its changes instead of applying them, so adding
+and dropping are the same work in every lane, and lanes may share one K.
 """
 
 from typing import Any
@@ -21,7 +21,8 @@ _BLENDED = 8
 MATRICES = dict(
     order=int,
     scale=("constraints_1",),
-    K=("constraints_1", "packed"),  # plain floats
+    K=("constraints_1", "packed"),  # plain floats, if the lanes share it
+    own_K=("own_order", "own_order"),
 )
 BASIS = dict(
     changes=int,
@@ -53,6 +54,18 @@ def shared(w: Block) -> Matrix:
 
 
 @step
+def own(w: Block) -> Matrix:
+    return reshaped(w.own_K, w.order + 1, w.order + 1)
+
+
+@step
+def is_plain(w: Block) -> bool:
+    """Whether one K serves all the lanes."""
+    job = w.job
+    return w.width == 1 or not job.P_stride | job.ridge_stride | job.G_stride | job.A_stride
+
+
+@step
 def has_references(w: Block) -> bool:
     return not w.is_tiny and w.job.reference_count != 0
 
@@ -77,34 +90,58 @@ def column(w: Block, target: Lanes, t: int) -> Vector:
     For an active target, the entry on the diagonal is too large by 2.
     """
     changes, length = changed(w), w.order
-    if has_references(w):
-        source = reference_rows(w, REF_TABLEAU + target)
-    else:
-        source = row_places(target, start_of(w.K), 8 * (length + 1))
     for k in range(t):
         w.share[k] = w.inverse[k] * entry(w, changes[k], target)
-    if length >= 8:
-        for tile in range((length + 7) >> 3):
-            _eight_entries(w, changes, source, t, min(8 * tile, length - 8))  # the last may overlap
+    if not is_plain(w):
+        _subtract_changes(w, changes, (own(w), target), _pick_pair, t)
     else:
-        for pair in range((length + 1) >> 1):  # an odd length spills into the spare entry
-            _two_entries(w, changes, source, t, 2 * pair)
+        _subtract_changes(w, changes, _shared_rows(w, target), _read_pair, t)
     changes[t, length] = 0.0
     return changes[t]
 
 
 @step
-def _two_entries(w: Block, changes: Matrix, source: Any, t: int, j: int) -> None:
-    a, b = read_pair(source, j)
+def _shared_rows(w: Block, rows: Lanes) -> Any:
+    if has_references(w):
+        return reference_rows(w, REF_TABLEAU + rows)
+    return row_places(rows, start_of(w.K), 8 * (w.order + 1))
+
+
+@step
+def _read_pair(places: Any, j: int) -> tuple[Lanes, Lanes]:
+    return read_pair(places, j)
+
+
+@step
+def _pick_pair(source: tuple[Matrix, Lanes], j: int) -> tuple[Lanes, Lanes]:
+    K, rows = source
+    return pick(K, (rows, j)), pick(K, (rows, j + 1))
+
+
+@step
+def _subtract_changes(w: Block, changes: Matrix, source: Any, read: Any, t: int) -> None:
+    length = w.order
+    if length >= 8:
+        for tile in range((length + 7) >> 3):
+            j = min(8 * tile, length - 8)  # the last may overlap
+            _eight_entries(w, changes, source, read, t, j)
+    else:
+        for pair in range((length + 1) >> 1):  # an odd length spills into the spare entry
+            _two_entries(w, changes, source, read, t, 2 * pair)
+
+
+@step
+def _two_entries(w: Block, changes: Matrix, source: Any, read: Any, t: int, j: int) -> None:
+    a, b = read(source, j)
     for k in range(t):
         a, b = a - w.share[k] * changes[k, j], b - w.share[k] * changes[k, j + 1]
     changes[t, j], changes[t, j + 1] = a, b
 
 
 @step
-def _eight_entries(w: Block, changes: Matrix, source: Any, t: int, j: int) -> None:
-    (a, b), (c, d) = read_pair(source, j), read_pair(source, j + 2)
-    (e, f), (g, h) = read_pair(source, j + 4), read_pair(source, j + 6)
+def _eight_entries(w: Block, changes: Matrix, source: Any, read: Any, t: int, j: int) -> None:
+    (a, b), (c, d) = read(source, j), read(source, j + 2)
+    (e, f), (g, h) = read(source, j + 4), read(source, j + 6)
     for k in range(t):
         x, v = w.share[k], part(changes[k], j)
         a, b, c, d = a - x * v[0], b - x * v[1], c - x * v[2], d - x * v[3]

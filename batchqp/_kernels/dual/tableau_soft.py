@@ -11,7 +11,7 @@ from ..compiler.jit import step
 from ..cones.intervals import soft_range
 from ..linalg import add_multiple
 from ..simd import Block, Lanes, Mask, pick, put, some, where
-from .tableau import shared
+from .tableau import is_plain, own, shared
 
 
 @step
@@ -57,7 +57,10 @@ def set_pieces(w: Block) -> None:
         w.low[i], w.high[i] = _piece(w.base[i], w.weight[i], w.give[i], w.low[i], w.high[i])
         if some(w.base[i] != 0.0):
             paid = where(w.base[i] != 0.0, w.base[i] * w.weight[i], 0.0)
-            add_multiple(w.y, -paid, shared(w)[i], w.order)
+            if is_plain(w):
+                add_multiple(w.y, -paid, shared(w)[i], w.order)
+            else:
+                add_multiple(w.y, -paid, own(w)[i], w.order)
     w.weight[w.order] = w.give[w.order] = inf
 
 

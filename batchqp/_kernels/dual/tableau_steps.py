@@ -2,12 +2,29 @@
 
 from math import inf
 
+import numpy as np
+
+from ..block.look_ahead import look_ahead
 from ..block.pace import count_iteration
 from ..compiler.jit import step
 from ..contract import codes
 from ..contract.tolerances import GUESS_DEPENDENT, INDEPENDENT, NEGLIGIBLE, SMALL_ANGLE
 from ..linalg import add_multiple
-from ..simd import Block, Lanes, Mask, Vector, maximum, minimum, pick, put, some, splat, where
+from ..simd import (
+    Block,
+    Lanes,
+    Mask,
+    Vector,
+    maximum,
+    minimum,
+    pick,
+    put,
+    scalars,
+    some,
+    splat,
+    start_of,
+    where,
+)
 from ..verdicts.verify import optimal, strict_tolerance
 from .tableau import changed, column, entry, has_references, is_short, place
 from .tableau_soft import pass_breakpoint, resistance, resistance_of
@@ -96,6 +113,7 @@ def iterate(w: Block, noise: Lanes, first: int) -> tuple[int, Mask]:
             side = where(dropping, pick(w.side, target), sign)
             cap = resistance_of(w, target, side)[0]
             room, capped = cap - abs(multiplier), dropping & (abs(pick(w.y, target)) > 0.5 * cap)
+        look_ahead(w)
         rates = _column(w, target, side, t)
         diagonal = entry(w, rates, target) - where(dropping, 2.0, 0.0)
         adding = running & ~dropping
@@ -142,21 +160,28 @@ def _entries(w: Block, target: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 @step
 def _ratio_test(w: Block, rates: Vector, sign: Lanes, full: Lanes) -> tuple[Lanes, Lanes]:
     """The step before a multiplier leaves its range, and whose it is: -1 if the step is clear."""
-    # Most steps are clear, which shows without a division.
-    least, signed = splat(w, 0.0), sign * minimum(full, 1e300)
+    # Few entries can block in any lane, and they show without a division.
+    listed, count, signed = scalars(start_of(w.queue), np.int32), 0, sign * minimum(full, 1e300)
     for i in range(w.order):
-        after = w.side[i] * (w.y[i] - signed * rates[i])
-        least = minimum(minimum(after, w.weight[i] - after) if w.is_soft else after, least)
-    length, blocking, doubtful = full, splat(w, -1.0), least < 0.0
-    if some(doubtful):
-        for i in range(w.order):
-            rate, room = sign * w.side[i] * rates[i], w.side[i] * w.y[i]
-            if w.is_soft:
-                room = where(rate > 0.0, room, resistance(w, i, w.side[i])[0] - room)
-                rate = abs(rate)
-            ratio = where(doubtful & (rate > NEGLIGIBLE), maximum(room, 0.0) / rate, inf)
-            blocking, length = where(ratio < length, i, blocking), minimum(ratio, length)
+        listed[count] = np.int32(i)
+        count += some(_is_out_of_range(w, i, w.y[i] - signed * rates[i]))
+    length, blocking = full, splat(w, -1.0)
+    for k in range(count):
+        i = listed[k]
+        rate, room = sign * w.side[i] * rates[i], w.side[i] * w.y[i]
+        if w.is_soft:
+            room = where(rate > 0.0, room, resistance(w, i, w.side[i])[0] - room)
+            rate = abs(rate)
+        blocks = _is_out_of_range(w, i, w.y[i] - signed * rates[i]) & (rate > NEGLIGIBLE)
+        ratio = where(blocks, maximum(room, 0.0) / rate, inf)
+        blocking, length = where(ratio < length, i, blocking), minimum(ratio, length)
     return length, blocking
+
+
+@step
+def _is_out_of_range(w: Block, i: int, multiplier: Lanes) -> Mask:
+    size = w.side[i] * multiplier
+    return (size < 0.0) | (size > w.weight[i]) if w.is_soft else size < 0.0
 
 
 @step

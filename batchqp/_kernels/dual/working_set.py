@@ -14,9 +14,12 @@ from .. import linalg
 from ..compiler.jit import step
 from ..contract.layout import MOST_TINY_N
 from ..contract.tolerances import DEPENDENT, EXACTLY_DEPENDENT, REPROJECT, SMALL_ANGLE
-from ..entrywise import copy_where, fill_where
-from ..linalg import dot, fill, times, transposed_times
+from ..linalg import copy_where, dot, fill, fill_where, times, transposed_times
 from ..simd import Block, Lanes, Mask, Vector, maximum, minimum, pick, put, some, splat, sqrt, where
+from ..structure.dense import pick_row
+
+#: From this n it pays to skip the zeros that all lanes have in their entering rows.
+_SPARSE_N = 28
 
 BASIS = dict(
     gain=(),  # the method works on this times the cost
@@ -107,9 +110,10 @@ def directions(w: Block) -> None:
 @step
 def dual_direction(w: Block) -> None:
     general, bound, sign = minimum(w.row, w.rows), w.row - w.rows, w.row_sign
+    pick_row(w, w.primal, general)
     for j in range(w.n):
-        w.primal[j] = where(bound == j, sign, sign * pick(w.C, (general, j)))
-    if not w.is_tiny and w.width > 1 and w.n >= 16 and (w.sparse_rows or not w.rows):
+        w.primal[j] = where(bound == j, sign, sign * w.primal[j])
+    if not w.is_tiny and w.width > 1 and w.n >= _SPARSE_N and (w.sparse_rows or not w.rows):
         linalg.lower_times_sparse(w.entering, w.J, w.primal, w.rest, w.n)
     else:
         linalg.lower_times(w.entering, w.J, w.primal, w.n)

@@ -18,9 +18,16 @@ Hanson's NNLS (1974). With bounds alone, T stays a signed permutation.
 """
 
 from ..compiler.jit import step
-from ..entrywise import rescale, set_product
-from ..linalg import add_multiple, copy, dot, fill, times
-from ..orthogonal import householder, norm, reflect, rotate, rotate_columns, rotation, solve_upper
+from ..linalg import add_multiple, copy, dot, fill, rescale, set_product, times
+from ..linalg.orthogonal import (
+    householder,
+    norm,
+    reflect,
+    rotate,
+    rotate_columns,
+    rotation,
+    solve_upper,
+)
 from ..simd import Block, Vector, part, sqrt
 from .pieces import is_violated
 

@@ -16,10 +16,20 @@ from ..cones.l1_rows import first_l1_row, split_l1_multipliers
 from ..contract import codes
 from ..contract.job import NULL_SHARE
 from ..contract.tolerances import CANCELLED, GUESS_ACTIVE, UNIT_ROUND_OFF, VIOLATION
-from ..entrywise import max_ratio, set_abs, set_product
 from ..layouts import dense_layout
-from ..linalg import absolute_dot, add_multiple, dot, fill, largest, transposed_times, values_at
-from ..orthogonal import norm, solve_upper
+from ..linalg import (
+    absolute_dot,
+    add_multiple,
+    dot,
+    fill,
+    largest,
+    max_ratio,
+    set_abs,
+    set_product,
+    transposed_times,
+    values_at,
+)
+from ..linalg.orthogonal import norm, solve_upper
 from ..simd import Block, part, places, read_one
 from ..verdicts.verify import feasible
 from . import basis, pieces

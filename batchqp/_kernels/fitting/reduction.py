@@ -16,7 +16,7 @@ from ..contract.job import INFLATION, MOST_INFLATION, NULL_SHARE, REST, FitJob
 from ..contract.layout import Layout
 from ..deadline import out_of_time
 from ..linalg import add_multiple, copy, dot, fill, four_dots, inverse_cholesky, times
-from ..orthogonal import householder, reflect
+from ..linalg.orthogonal import householder, reflect
 from ..simd.block import BLOCK, Block, open_block
 from ..simd.lanes import Lanes, lane, maximum, some, sqrt, where
 from ..simd.memory import Matrix, Vector, part, plain, splat

@@ -12,10 +12,9 @@ from ..cones.intervals import in_cone, is_soft_row, slack
 from ..cones.l1_rows import first_l1_row, split_l1_multipliers
 from ..cones.lorentz import boost, span, tail_dot
 from ..contract import codes
-from ..entrywise import add_where
 from ..iterative.convex_frame import measure, refresh, size_data
 from ..kkt.system import add_response, combine_rows
-from ..linalg import copy, fill
+from ..linalg import add_where, copy, fill
 from ..simd import Block, Mask, maximum, part, where
 from . import faces
 from .polish import USUAL, hold, stretch_of

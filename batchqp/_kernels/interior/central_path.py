@@ -1,7 +1,7 @@
 """Mehrotra's predictor-corrector step along the central path, over the intervals and the cones."""
 
 from ..compiler.jit import step
-from ..entrywise import add_where
+from ..linalg import add_where
 from ..simd import Block, Lanes, Mask, Vector, maximum, minimum, part, where
 from ..verdicts.verify import residual
 from . import nesterov_todd as cones

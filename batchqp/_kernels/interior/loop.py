@@ -13,7 +13,6 @@ from ..compiler.jit import step
 from ..contract import codes
 from ..contract.job import InteriorJob
 from ..contract.layout import Layout
-from ..entrywise import copy_where, fill_where
 from ..iterative import convex_frame
 from ..iterative.convex_frame import (
     admit,
@@ -25,6 +24,7 @@ from ..iterative.convex_frame import (
     size_data,
 )
 from ..iterative.purify import seek_certificate, seek_ray
+from ..linalg import copy_where, fill_where
 from ..simd import Block, Lanes, Mask, maximum, minimum, some, splat, sqrt, where
 from ..verdicts.verify import feasible
 from . import adjoint, central_path, polish

@@ -9,10 +9,9 @@ from math import inf
 
 from ..compiler.jit import step
 from ..cones.intervals import in_cone, limit_of
-from ..entrywise import add_where, copy_where, max_product
 from ..iterative.convex_frame import accept, measure
 from ..kkt.system import add_response, combine_rows
-from ..linalg import add_multiple, copy
+from ..linalg import add_multiple, add_where, copy, copy_where, max_product
 from ..simd import Block, Lanes, Mask, part, some, splat, where
 from ..verdicts.verify import set_gradient
 from . import faces

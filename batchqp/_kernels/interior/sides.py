@@ -12,8 +12,7 @@ from math import inf
 
 from ..compiler.jit import step
 from ..cones.intervals import is_soft_row
-from ..entrywise import add_where, fill_where
-from ..linalg import fill
+from ..linalg import add_where, fill, fill_where
 from ..simd import Block, Lanes, Mask, Vector, lane, maximum, minimum, some, splat, sqrt, where
 
 SCRATCH = dict(

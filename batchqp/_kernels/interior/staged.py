@@ -13,10 +13,9 @@ from ..cones import intervals
 from ..cones.guess import guess_signs
 from ..contract import codes
 from ..contract.tolerances import HUGE
-from ..entrywise import fill_where
 from ..iterative.convex_frame import accept, admit, classify, size_data
 from ..kkt import riccati
-from ..linalg import copy, fill, largest
+from ..linalg import copy, fill, fill_where, largest
 from ..simd import Block, Mask, maximum, some, splat, where
 from ..structure import sparse
 from ..verdicts.verify import optimal_by_all_terms, set_objective
@@ -117,8 +116,7 @@ def _set_least_penalties(w: Block) -> None:
 def _accept_runaway(w: Block, lanes: Mask) -> Mask:
     """States that no input can stop outgrow the ordinary numbers, which no refinement can undo."""
     size = largest(w.x, w.n)
-    lanes &= (
-        (size > 0.01 * HUGE) & (size < inf) & optimal_by_all_terms(w, splat(w, w.job.tol), True)
-    )
+    lanes &= (size > 0.01 * HUGE) & (size < inf)
+    lanes = optimal_by_all_terms(w, splat(w, w.job.tol), lanes, True)
     w.status = where(lanes, codes.SOLVED, w.status)
     return lanes

@@ -12,10 +12,9 @@ from ..cones.l1_rows import snap_to_centres
 from ..cones.lorentz import span
 from ..contract import codes
 from ..contract.tolerances import GAP_FACTOR, HUGE, LOOSEST, NEGLIGIBLE, ROUND_OFF, SINGULAR
-from ..entrywise import copy_where, fill_where, max_product, max_ratio
 from ..kkt import normal
 from ..layouts import DENSE
-from ..linalg import copy, fill
+from ..linalg import copy, copy_where, fill, fill_where, max_product, max_ratio
 from ..simd import Block, Lanes, Mask, maximum, minimum, part, some, splat, sqrt, where
 from ..structure.convexity import is_convex, is_definite
 from ..verdicts.diagnose import diagnose

@@ -13,9 +13,17 @@ from ..compiler.jit import step
 from ..cones.intervals import limit_of
 from ..contract.layout import Layout
 from ..contract.tolerances import ROUND_OFF
-from ..entrywise import add_where, copy_where, max_product
 from ..kkt.system import combine_rows, extend_to_rows
-from ..linalg import copy, dot, fill, lower_times, lower_transposed_times
+from ..linalg import (
+    add_where,
+    copy,
+    copy_where,
+    dot,
+    fill,
+    lower_times,
+    lower_transposed_times,
+    max_product,
+)
 from ..projection.steps import clip
 from ..simd import Block, Lanes, Mask, Vector, maximum, minimum, part, some, splat, where
 from ..structure.convexity import invert_if_definite

@@ -10,9 +10,8 @@ from ..compiler.jit import step
 from ..cones.intervals import in_cone, is_soft_row, limit_of
 from ..contract import codes
 from ..contract.tolerances import FLAT, NEGLIGIBLE
-from ..entrywise import copy_where, max_product, max_ratio, set_product
 from ..kkt.system import add_response, combine_rows, extend_to_rows
-from ..linalg import add_multiple, copy, dot, fill
+from ..linalg import add_multiple, copy, copy_where, dot, fill, max_product, max_ratio, set_product
 from ..simd import Block, Lanes, Mask, Vector, maximum, part, some, splat, where
 from ..verdicts.verify import proves_infeasible, proves_unbounded
 from . import purify_cones

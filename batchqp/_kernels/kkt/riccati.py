@@ -11,7 +11,7 @@ Eliminating u[k] in place leaves the cost to go from s[k] in its corner.
 
 from ..compiler.jit import step
 from ..linalg import add_multiple, copy, dot, fill, times, transposed_times
-from ..matrices import LEFT, add, add_lower_product, multiply
+from ..linalg.matrices import LEFT, add, add_lower_product, multiply
 from ..simd import Block, Lanes, Matrix, Vector, maximum, part, reshaped, some, where
 from ..simd.memory import corner
 from ..structure.ldl import entries, indices

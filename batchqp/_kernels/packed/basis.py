@@ -11,10 +11,11 @@ entering constraint's row times D. The steps from `aim` on are those that `ascen
 
 from ..compiler.jit import step
 from ..contract.tolerances import FLAT, SMALL_ANGLE
+from ..linalg.packed import add_two_outer
 from ..presolve.tiles import plain_index
 from ..simd import Block, Vector, maximum, sqrt, where
 from ..simd.loops import is_at, slices
-from ..simd.packs import add_two_outer, gather, integers, spread, total
+from ..simd.packs import gather, integers, spread, total
 from . import columns
 from .columns import clear_column, let_go, multipliers, set_column
 from .vectors import add_multiple, combine, combine_sparse, dots, set_all, set_multiple
@@ -28,6 +29,7 @@ BASIS = dict(
     moving=("spare_8",),  # integers: the variables that are not held, then the two rows more
     count=int,  # of those variables
     free_end=int,  # no free column lies from here on
+    curves=("n_8",),  # of the cost along each active column, for pricing by steepest edge
     growth=(),  # the largest squared length that a free column has had, scaled
 )
 SCRATCH = dict(
@@ -192,6 +194,8 @@ def release(w: Block, c: int, curve: float) -> None:
     """Free a column that was let go, after `curve_of`."""
     _start_moving(w, c)
     _pivot(w, c, w.bend, -1.0 / curve, 1.0 / sqrt(curve))
+    for s in slices(w.n_8):
+        w.curves[s] += w.across[s] * w.bend[s]
     clear_column(w, c, 1.0)
     w.free_end = max(c + 1, w.free_end)
 
@@ -206,6 +210,11 @@ def exchange(w: Block, c: int, i: int, at: float) -> None:
     _stop_moving(w, i)
     inverse = 1.0 / rates(w)[c]
     _pivot(w, c, rates(w), -inverse, inverse)
+    curve = w.bend[c]
+    for s in slices(w.n_8):
+        share = w.across[s]
+        others = w.curves[s] + share * (2.0 * w.bend[s] + share * curve)
+        w.curves[s] = where(is_at(s, c), share * share * curve, others)
     hold(w, c, i, at)
 
 
@@ -230,6 +239,7 @@ def join(w: Block, i: int, at: float, square: float) -> int:
         share = where(w.is_free[s] > 0.0, mirror, inverse)
         w.across[s] = where(here, inverse, -share * rates(w)[s])
         w.along[s] = where(here, -1.0, -mirror * norm * free)
+        w.curves[s] = where(here, inverse, w.curves[s] + inverse * rates(w)[s] * rates(w)[s])
     w.path[w.n_8], w.path[w.n_8 + 1] = total(left), square
     _change(w, w.path, c)
     hold(w, c, i, at)

@@ -24,6 +24,8 @@ from .vectors import NOWHERE, add_multiple, keep_best, largest_product, set_mult
 DONE, SHIFTED, STOPPED = range(3)
 #: A straight edge is level if its slope is below this many times a multiplier's round-off.
 _BLOCKED, _UNBLOCKED = 30.0, 1e5
+#: Edges with less curvature than this, scaled, are ranked by their slopes alone.
+_LEAST_CURVE = 1e-6
 
 SCRATCH = dict(play=())  # each constraint gives this much, so that ties go to the most head-on
 
@@ -33,7 +35,7 @@ def descend(w: Block, noise: float) -> int:
     """Invariant: x minimises the cost on the working set. Multipliers may be out by `noise`."""
     outcome, rows_are_set = DONE, False
     while True:
-        c, w.play = most_wrong(w, noise), 1e-2 * VIOLATION * size_of(w, w.level) + 1e-300
+        c, w.play = _steepest_edge(w, noise), 1e-2 * VIOLATION * size_of(w, w.level) + 1e-300
         if c < 0:
             return outcome
         if not count_iteration(w, True):
@@ -75,6 +77,21 @@ def descend(w: Block, noise: float) -> int:
             basis.release(w, c, curve)
             if not _slide(w, i, at):
                 return STOPPED
+
+
+@step
+def _steepest_edge(w: Block, noise: float) -> int:
+    """The active row whose release would lower the cost most, or a negative number.
+
+    Along its column the cost falls by its multiplier's excess, squared, over twice the curvature.
+    """
+    best, at = spread(0.0), spread(NOWHERE)
+    for s in slices(w.span + 7):
+        worth = w.worth[s]
+        wrong = excess(w, s, multipliers(w)[s]) * worth
+        curve = maximum(w.curves[s] * worth * worth, _LEAST_CURVE)
+        best, at = keep_best(best, at, where(wrong > noise, wrong * wrong / curve, 0.0), s)
+    return winner(best, at)[1]
 
 
 @step

@@ -4,7 +4,7 @@ from math import inf
 
 from ..compiler.jit import step
 from ..contract.tolerances import FAINT, SINGULAR
-from ..linalg import pack_dots
+from ..linalg.packed import pack_dots
 from ..simd import Block, Vector, count, maximum, part, where
 from ..simd.loops import is_at, is_before, offset, slices
 from ..simd.memory import corner

@@ -5,7 +5,8 @@ from math import inf
 from ..compiler.jit import step
 from ..contract import codes
 from ..contract.tolerances import NEGLIGIBLE
-from ..linalg import fill, pack_dots
+from ..linalg import fill
+from ..linalg.packed import pack_dots
 from ..presolve.chain import postsolve
 from ..presolve.fixed import balance_fixed_variables
 from ..presolve.tiles import extend_from, group_count, padded_count, plain_index

@@ -12,7 +12,7 @@ from math import inf
 
 from ..compiler.jit import step
 from ..contract.tolerances import REPROJECT, SMALL_ANGLE
-from ..linalg import pack_dots
+from ..linalg.packed import pack_dots
 from ..presolve.tiles import plain_index
 from ..simd import Block, Vector, part, sqrt, where
 from ..simd.loops import is_at, slices

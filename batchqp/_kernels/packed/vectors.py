@@ -3,9 +3,10 @@
 from typing import Any
 
 from ..compiler.jit import step
-from ..simd import Block, Lanes, Matrix, Vector, maximum, packs, some, start_of, where
+from ..linalg.packed import add_dots, add_rows, subtract_rows
+from ..simd import Block, Lanes, Matrix, Vector, maximum, some, start_of, where
 from ..simd.loops import Slice, offset, slices
-from ..simd.packs import counting, greatest, integers, pack, set_pack, spread, total
+from ..simd.packs import counting, greatest, integers, pack, read_some, set_pack, spread, total
 
 MATRICES = dict(every=("active_8",))  # the integers from 0
 SCRATCH = dict(picked=("constraints_8",))
@@ -17,19 +18,19 @@ NOWHERE = -8.0
 @step(inline=False)
 def combine(out: Vector, M: Matrix, rows: Any, count: int, u: Vector, length: int) -> None:
     """out += u[i] * M[i], over the first `count` of `rows`."""
-    packs.add_rows(M, rows, count, length, u, out)
+    add_rows(M, rows, count, length, u, out)
 
 
 @step(inline=False)
 def eliminate(out: Vector, M: Matrix, rows: Any, count: int, column: Vector, length: int) -> None:
     """out -= M[i, j] * M[i], for those rows and the `column` that starts at M[0, j]."""
-    packs.subtract_rows(M, rows, count, length, column, out)
+    subtract_rows(M, rows, count, length, column, out)
 
 
 @step(inline=False)
 def dots(out: Vector, M: Matrix, rows: Any, count: int, v: Vector, length: int) -> None:
     """out[i] += M[i] . v, for those rows."""
-    packs.add_dots(M, rows, count, length, v, out)
+    add_dots(M, rows, count, length, v, out)
 
 
 @step(inline=False)
@@ -82,7 +83,7 @@ def dot(a: Vector, b: Vector, length: int) -> float:
 def pad(out: Vector, v: Vector, n: int) -> None:
     """Copy n entries of `v`, and fill up the last pack with zeros."""
     for s in slices(n + 7):
-        out[s] = packs.read_some(start_of(v), s, n)
+        out[s] = read_some(start_of(v), s, n)
 
 
 @step

@@ -90,7 +90,7 @@ def _hold_row(w: Block, i: int) -> None:
     c = winner(best, place)[1]
     if c >= 0:
         let_go(w, c, w.least[c] > -inf)
-        basis.set_edge(w, c)
+        basis.curve_of(w, c)
         basis.exchange(w, c, i, at)
 
 
@@ -127,7 +127,7 @@ def _hold_pack(w: Block, s: Slice, warm: bool) -> None:
     w.most[s] = where(x >= high, inf, where(x < centre, -weight, weight))
     w.level[s] = w.goal[s] = x
     w.is_free[s] = w.wanted[s] = 0.0
-    w.worth[s] = w.col_scale[s]
+    w.worth[s], w.curves[s] = w.col_scale[s], w.diagonal[s]
 
 
 @step

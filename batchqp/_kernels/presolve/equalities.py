@@ -1,96 +1,48 @@
-"""Shared equalities, eliminated once: on them, the minimum of the cost is Y'b - Hq.
+"""Equalities, eliminated before the first iteration: on them, the minimum of the cost is Y'b - Hq.
 
-All lanes hold the same matrices. The first speaks for them, and the results are plain floats, which
-products spread over the lanes as they read them.
+J'J inverts P. A constraint's *image* is J times its row, less its part in the span of the
+equalities' images. Those of the variables are the rows of F, and H is FF'. Row i of Y raises
+equality i alone, and is zero for one that depends on the others. It takes the place of its image.
+
+The steps take lanes, or the plain floats of matrices that the batch shares.
 """
 
 from ..compiler.jit import step
 from ..contract.tolerances import INDEPENDENT
-from ..linalg import add_multiple, dot, fill, times
-from ..simd import Block, Matrix, Vector, lane, part, plain
-
-MATRICES = dict(
-    J=("n", "n"),  # J'J inverts P
-    # Plain floats.
-    H=("n", "n_plain"),
-    Y=("rows", "n_plain"),
-    normals=("constraints", "n_plain"),  # the rows of C, then those of the identity
-    responses=("constraints", "n_plain"),  # H times each
-    lengths=("packed",),  # the square of each in the metric of P's inverse
-)
-
-
-@step
-def inverse_cost(w: Block) -> Matrix:
-    """H: the inverse of P on the null space of A."""
-    return plain(w.H, w.n, w.n)
-
-
-@step
-def lifts(w: Block) -> Matrix:
-    """Y: row i raises equality i alone. It is zero for one that depends on the others."""
-    return plain(w.Y, w.job.p, w.n)
+from ..deadline import cut_short
+from ..linalg import add_multiple, copy, dot, fill
+from ..linalg.gram import lower_times_rows
+from ..simd import Block, Matrix, Vector, some, where
 
 
 @step(inline=False)
-def eliminate(w: Block) -> None:
-    """Set H and Y, and each constraint's `normals` and `lengths`."""
-    normals = plain(w.normals, w.constraints, w.n)
-    responses = plain(w.responses, w.constraints, w.n)
-    lengths, p = plain(w.lengths, 1, w.constraints)[0], w.job.p
-    _invert(w, normals)
-    for i in range(w.constraints):
-        for j in range(w.n):
-            normals[i, j] = lane(w.C[i, j], 0) if i < w.rows else 1.0 * (i == w.rows + j)
-    for i in range(w.live):
-        lengths[i] = respond(w, responses[i], normals[i])
-    for i in range(p):
-        _eliminate_row(w, i, normals[i], responses[i], lengths[i])
-
-
-@step
-def restore_multipliers(w: Block, multiplier: Vector) -> None:
-    """The inverse: set the equalities' entries of `z` to those that cancel this gradient."""
-    times(w.z, lifts(w), multiplier, w.job.p, w.n)
-
-
-@step
-def _invert(w: Block, J: Matrix) -> None:
-    H = inverse_cost(w)
-    fill(part(H, 0), 0.0, w.n * w.n)
-    for i in range(w.n):
-        for j in range(i + 1):
-            J[i, j] = lane(w.J[i, j], 0)
-        for j in range(i + 1):
-            _add(H[j], J[i, j], J[i], j + 1)
-    for i in range(w.n):
-        for j in range(i):
-            H[j, i] = H[i, j]
-
-
-@step(inline=False)
-def _add(out: Vector, factor: float, v: Vector, n: int) -> None:
-    if factor != 0.0:
-        add_multiple(out, factor, v, n)
-
-
-@step(inline=False)
-def respond(w: Block, out: Vector, normal: Vector) -> float:
-    """out = H normal. Returns its product with the normal."""
-    fill(out, 0.0, w.n)
+def find_images(w: Block, images: Matrix, J: Matrix, C: Matrix, squares: Vector) -> None:
+    """Set `squares` to the images' squared lengths, from before the equalities were taken out."""
+    lower_times_rows(w, images, J, C, w.rows, w.n)
     for j in range(w.n):
-        if normal[j] != 0.0:
-            add_multiple(out, normal[j], inverse_cost(w)[j], w.n)
-    return dot(out, normal, w.n)
+        for i in range(w.n):
+            images[w.rows + j, i] = J[i, j]
+    for i in range(w.live):
+        squares[i] = dot(images[i], images[i], w.n)
+    for i in range(w.job.p):
+        if cut_short(w):
+            return
+        _eliminate(w, images, i, C[i], squares[i])
+    fill(images[w.constraints], 0.0, w.n)
 
 
 @step
-def _eliminate_row(w: Block, i: int, normal: Vector, response: Vector, length: float) -> None:
-    H, Y, left = inverse_cost(w), lifts(w), respond(w, response, normal)
-    fill(Y[i], 0.0, w.n)
-    if left > INDEPENDENT * length:
-        _add(Y[i], 1.0 / left, response, w.n)
-        for k in range(i):
-            _add(Y[k], -dot(Y[k], normal, w.n), Y[i], w.n)
-        for j in range(w.n):
-            _add(H[j], -response[j], Y[i], w.n)
+def _eliminate(w: Block, images: Matrix, i: int, row: Vector, square: float) -> None:
+    """A step of modified Gram-Schmidt. The spare image holds the new row of Y meanwhile."""
+    image, lift = images[i], images[w.constraints]
+    left = dot(image, image, w.n)
+    inverse = where(left > INDEPENDENT * square, 1.0 / left, 0.0)
+    for k in range(i + 1, w.constraints):
+        share = inverse * dot(images[k], image, w.n)
+        if some(share != 0.0):
+            add_multiple(images[k], -share, image, w.n)
+        if k >= w.rows:
+            lift[k - w.rows] = share
+    copy(image, lift, w.n)
+    for k in range(i):
+        add_multiple(images[k], -dot(images[k], row, w.n), lift, w.n)

@@ -5,7 +5,7 @@ over the constraints are in padded order: the variables, then from `n_8` on the 
 """
 
 from ..compiler.jit import step
-from ..linalg import pack_dots
+from ..linalg.packed import pack_dots
 from ..simd import Block, Lanes, Vector, part, places, read_pair, some, start_of, where
 from ..simd.loops import is_before, slices
 from ..simd.packs import gather, integers, pack, read_some, set_pack, spread

@@ -9,9 +9,9 @@ directions that are not moved in until their curvature has been looked at. That 
 
 from ..compiler.jit import step
 from ..contract.tolerances import FLAT
-from ..entrywise import set_abs
-from ..linalg import absolute_dot, add_multiple, copy, dot, fill, largest, set_identity, times
-from ..orthogonal import rotate, rotate_columns, rotation, solve_lower, solve_upper
+from ..linalg import absolute_dot, add_multiple, copy, dot, fill, largest, set_abs, times
+from ..linalg.matrices import set_identity
+from ..linalg.orthogonal import rotate, rotate_columns, rotation, solve_lower, solve_upper
 from ..simd import Block, Matrix, Vector, sqrt
 
 SCRATCH = dict(

@@ -14,9 +14,23 @@ from ..compiler.jit import step
 from ..contract import codes
 from ..contract.tolerances import CERTIFICATE, CONVEX, ROUND_OFF, WEAK
 from ..deadline import out_of_time
-from ..entrywise import max_product, max_ratio, rescale, set_abs, set_product
-from ..linalg import absolute_dot, add_multiple, copy, dot, factor, fill, largest, times
-from ..orthogonal import householder
+from ..linalg import (
+    absolute_dot,
+    add_multiple,
+    copy,
+    dot,
+    factor,
+    fill,
+    largest,
+    max_product,
+    max_ratio,
+    rescale,
+    set_abs,
+    set_product,
+    times,
+)
+from ..linalg.matrices import set_identity
+from ..linalg.orthogonal import householder
 from ..simd import Block, Lanes, Vector, maximum, minimum, sqrt
 from ..verdicts.verify import proves_unbounded
 
@@ -153,7 +167,7 @@ def _span_face(w: Block) -> int:
 
     For each, a reflection leaves only the last row with a part along its normal, if any has one.
     """
-    linalg.set_identity(w.face, w.n)
+    set_identity(w.face, w.n)
     size, v, image = w.n, w.work_1, w.work_2
     for i in range(w.live):
         if w.role[i] == _HELD and size:

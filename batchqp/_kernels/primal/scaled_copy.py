@@ -13,9 +13,8 @@ from math import inf
 
 from ..compiler.jit import step
 from ..contract.tolerances import HUGE, MARGIN, ROUND_OFF, UNIT_ROUND_OFF, VISIBLE
-from ..entrywise import rescale, set_abs, set_product
-from ..linalg import absolute_dot, copy, fill, largest
-from ..orthogonal import norm
+from ..linalg import absolute_dot, copy, fill, largest, rescale, set_abs, set_product
+from ..linalg.orthogonal import norm
 from ..simd import Block, Vector, maximum, minimum, part, sqrt
 from ..simd.compensated import add_product, compensated_dot
 from ..verdicts.allowances import allow_for_constraints

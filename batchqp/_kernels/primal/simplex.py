@@ -5,9 +5,8 @@ from math import inf
 from ..compiler.jit import step
 from ..contract import codes
 from ..contract.tolerances import HUGE
-from ..entrywise import max_product
 from ..layouts import dense_layout
-from ..linalg import add_multiple, fill, largest
+from ..linalg import add_multiple, fill, largest, max_product
 from ..simd import Block, maximum
 from . import phases
 from .phases import conclude, minimise, start

@@ -6,9 +6,19 @@ from ..block.pace import count_iteration
 from ..compiler.jit import step
 from ..contract.tolerances import ROUND_OFF
 from ..deadline import cut_short
-from ..entrywise import rescale, set_abs, set_product
-from ..linalg import absolute_dot, add_multiple, copy, dot, fill, largest, values_at
-from ..orthogonal import norm, solve_lower
+from ..linalg import (
+    absolute_dot,
+    add_multiple,
+    copy,
+    dot,
+    fill,
+    largest,
+    rescale,
+    set_abs,
+    set_product,
+    values_at,
+)
+from ..linalg.orthogonal import norm, solve_lower
 from ..simd import Block, maximum, minimum, part
 from . import null_space
 from .scaled_copy import compensated_quadratic

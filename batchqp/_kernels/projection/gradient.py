@@ -10,8 +10,8 @@ from ..contract import codes
 from ..contract.job import BoxJob
 from ..contract.layout import MOST_TINY_N
 from ..contract.tolerances import FAINT, ROUND_OFF, SINGULAR, WEAK
-from ..entrywise import copy_where
 from ..layouts import DENSE, dense_layout
+from ..linalg import copy_where
 from ..presolve import bounds
 from ..primal.saddles import gradient_scale
 from ..simd import Block, Lanes, Mask, some, splat, where

@@ -6,8 +6,7 @@ from typing import Any
 from .. import linalg
 from ..compiler.jit import step
 from ..contract.tolerances import FLAT, ROUND_OFF
-from ..entrywise import copy_where, rescale
-from ..linalg import add_multiple, dot, four_dots, times
+from ..linalg import add_multiple, copy_where, dot, four_dots, rescale, times
 from ..simd import Block, Lanes, Mask, Vector, maximum, minimum, part, pick, some, splat, where
 from ..verdicts.verify import set_gradient
 

@@ -9,6 +9,7 @@ from .transfer import (
     read_counts,
     read_one,
     read_pair,
+    read_vector,
     row_places,
     scalars,
     start_of,

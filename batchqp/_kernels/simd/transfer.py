@@ -131,3 +131,11 @@ def write_vector(where: Any, v: Vector, length: int) -> None:
         write_pair(where, 2 * pair, v[2 * pair], v[2 * pair + 1])
     if length & 1:
         write_one(where, length - 1, v[length - 1])
+
+
+@step
+def read_vector(out: Vector, where: Any, length: int) -> None:
+    for pair in range(length >> 1):
+        out[2 * pair], out[2 * pair + 1] = read_pair(where, 2 * pair)
+    if length & 1:
+        out[length - 1] = read_one(where, length - 1)

@@ -12,22 +12,34 @@ from ..compiler.jit import step
 from ..cones.l1_rows import first_l1_row
 from ..contract import codes
 from ..contract.tolerances import ASYMMETRY, UNIT_ROUND_OFF
-from ..linalg import absolute_dot, factor, fill, largest, plain_times, times, transposed_times
+from ..linalg import (
+    absolute_dot,
+    copy_first_lane,
+    factor,
+    fill,
+    largest,
+    plain_times,
+    times,
+    transposed_times,
+)
 from ..simd import (
     Block,
     Lanes,
     Mask,
     Matrix,
     Vector,
-    lane,
     maximum,
     minimum,
     part,
+    pick,
     places,
     plain,
     read_one,
+    read_vector,
+    row_places,
     some,
     splat,
+    start_of,
     where,
 )
 from . import patterns
@@ -40,12 +52,13 @@ MATRICES = dict(
     C=("rows_1", "n"),  # it ends with a row of zeros
     sparse_cost=int,  # whether these patterns are set
     sparse_rows=int,
+    dense_rows=int,  # whether the last rows got none
     cost_pattern=("n", "pattern"),
     row_pattern=("rows", "pattern"),
     shared_cost=int,  # and whether these copies are, as plain floats
     shared_rows=int,
     plain_P=("n", "n_shared"),
-    plain_C=("rows", "n_shared"),
+    plain_C=("rows_1", "n_shared"),
 )
 
 #: A pattern or a copy pays from this n.
@@ -77,7 +90,7 @@ def finish_cost(w: Block, may_be_skew: bool) -> None:
         w.sparse_cost = not w.job.P_stride and patterns.find(w.cost_pattern, w.P, w.n, w.n, True)
         w.shared_cost = w.width > 1 and not w.job.P_stride | w.job.ridge_stride
         if w.shared_cost:
-            _copy_first_lane(plain(w.plain_P, w.n, w.n), w.P, w.n, w.n)
+            copy_first_lane(plain(w.plain_P, w.n, w.n), w.P, w.n, w.n)
 
 
 @step(inline=False)
@@ -131,10 +144,12 @@ def load_rows(w: Block) -> None:
     if not w.is_tiny:
         shared = not job.G_stride | job.A_stride | job.G_cone_stride
         pays = w.n >= _LEAST_N and (w.width > 1 or shared)  # one lane does not repay each search
+        pays &= shared or not w.dense_rows or w.problems[0] == 0  # nor does a batch of dense rows
         w.sparse_rows = pays and patterns.find(w.row_pattern, w.C, w.rows, w.n, False)
+        w.dense_rows = not w.sparse_rows
         w.shared_rows = shared and w.width > 1 and w.rows * w.n >= _LEAST_N * _LEAST_N
         if w.shared_rows:
-            _copy_first_lane(plain(w.plain_C, w.rows, w.n), w.C, w.rows, w.n)
+            copy_first_lane(plain(w.plain_C, w.rows_1, w.n), w.C, w.rows_1, w.n)
 
 
 @step
@@ -142,13 +157,6 @@ def set_l1_rows(w: Block) -> None:
     for j in range(w.job.l1_rows if w.is_soft else 0):
         fill(w.C[first_l1_row(w) + j], 0.0, w.n)
         w.C[first_l1_row(w) + j, j] = 1.0
-
-
-@step(inline=False)
-def _copy_first_lane(out: Matrix, M: Matrix, rows: int, n: int) -> None:
-    for i in range(rows):
-        for j in range(n):
-            out[i, j] = lane(M[i, j], 0)
 
 
 @step(inline=False)
@@ -188,6 +196,16 @@ def rows_transposed_times(w: Block, out: Vector, z: Vector) -> None:
         _plain_transposed_times(out, w.plain_C, z, w.rows, w.n)
     else:
         transposed_times(out, w.C, z, w.rows, w.n)
+
+
+@step
+def pick_row(w: Block, out: Vector, i: Lanes) -> None:
+    """Each lane's own row of C. In the plain copy that spans an eighth of the cache lines."""
+    if not w.is_tiny and w.width > 1 and w.shared_rows:
+        read_vector(out, row_places(i, start_of(w.plain_C), 8 * w.n), w.n)
+    else:
+        for j in range(w.n):
+            out[j] = pick(w.C, (i, j))
 
 
 @step

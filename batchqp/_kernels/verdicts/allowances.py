@@ -22,8 +22,7 @@ from ..contract.tolerances import (
     WELL_RESOLVED,
     ZERO_ROW,
 )
-from ..entrywise import set_abs
-from ..linalg import fill, largest
+from ..linalg import fill, largest, set_abs
 from ..simd import Block, Lanes, Mask, Vector, maximum, minimum, part, some, splat, where
 
 
@@ -42,7 +41,7 @@ def cancelling_share(w: Block, tol: Lanes, size: Lanes) -> Lanes:
     return share
 
 
-@step
+@step(vectorize=True)
 def allow_for_noise(w: Block, tol: Lanes, size: Lanes) -> None:
     """Set `value_size` from vectors alone, to no more than `allow_for_constraints` would.
 

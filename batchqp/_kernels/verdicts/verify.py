@@ -60,22 +60,26 @@ def evaluate(w: Block) -> None:
 def optimal(w: Block, tol: Lanes, wanted: Mask) -> Mask:
     """The wanted lanes whose `x` and `z` meet the KKT conditions. Call `evaluate` first."""
     # Most answers pass against lower bounds on what is allowed, which cost no pass over a matrix.
-    size, terms = largest(w.x, w.n), splat(w, 0.0)
-    within, passed = w.cone.is_met(w, w.value, tol, ORDINARY * w.job.tol), size <= HUGE
-    share = cancelling_share(w, tol, size)
-    for j in range(w.n):
-        net, q = abs(w.gradient[j]), abs(w.q[j])
-        passed &= abs(residual(w, j)) - tol * net - share * q <= 0.0
-        terms = maximum(net + q, terms)
-    passed &= terms <= HUGE_GRADIENT
+    size = largest(w.x, w.n)
+    within = w.cone.is_met(w, w.value, tol, ORDINARY * w.job.tol)
+    passed = (size <= HUGE) & _is_stationary(w, tol, cancelling_share(w, tol, size))
     if w.has_rows and some(wanted & passed & ~within):
         within |= _within_noise(w, tol, size)
     passed &= within
     if some(wanted & ~passed):
-        passed |= optimal_by_all_terms(w, tol, False)
+        passed |= optimal_by_all_terms(w, tol, wanted & ~passed, False)
     if some(w.regularised > 0.0):
         passed &= ~rests_on_regularisation(w)
     return wanted & passed
+
+
+@step(vectorize=True)
+def _is_stationary(w: Block, tol: Lanes, share: Lanes) -> Mask:
+    passed = splat(w, 0.0) == 0.0
+    for j in range(w.n):
+        net, q = abs(w.gradient[j]), abs(w.q[j])
+        passed &= (abs(residual(w, j)) - tol * net - share * q <= 0.0) & (net + q <= HUGE_GRADIENT)
+    return passed
 
 
 @step(inline=False)
@@ -85,12 +89,14 @@ def _within_noise(w: Block, tol: Lanes, size: Lanes) -> Mask:
 
 
 @step(inline=False)
-def optimal_by_all_terms(w: Block, tol: Lanes, refined: bool) -> Mask:
+def optimal_by_all_terms(w: Block, tol: Lanes, wanted: Mask, refined: bool) -> Mask:
     """An answer is `refined` if compensated arithmetic could no longer improve it."""
     unresolved = allow_for_constraints(w, tol) & (not refined)
+    passed = wanted & ~unresolved & meets_constraints(w)
+    if not some(passed):
+        return passed
     blind, cost_terms, row_terms = allow_for_gradient(w, tol, refined)
-    passed = ~(unresolved | blind) & meets_constraints(w)
-    passed &= _gap_closed(w, tol, cost_terms, row_terms, refined)
+    passed &= ~blind & _gap_closed(w, tol, cost_terms, row_terms, refined)
     for j in range(w.n):
         passed &= abs(residual(w, j)) - w.gradient_size[j] <= 0.0
     return passed & resolves_cost(w, FAINT if refined else RESOLVED)

@@ -1,8 +1,8 @@
 """The parts of a QR factor (Golub and Van Loan, chapter 5). Rotations are for width 1 only."""
 
-from .compiler.jit import step
-from .linalg import add_multiple, dot
-from .simd import Lanes, Matrix, Vector, sqrt, where
+from ..compiler.jit import step
+from ..simd import Lanes, Matrix, Vector, sqrt, where
+from .vectors import add_multiple, dot
 
 #: A sum of squares is accurate from this size up to its reciprocal.
 _UNDERFLOW = 1e-290

@@ -1,4 +1,4 @@
-"""The dual active-set method on a tableau, for batches that share a definite P and all their rows.
+"""The dual active-set method on a tableau, for a definite P.
 
 The tableau's entries are the constraints that follow the equalities, and an iteration never touches
 x, P or the rows. The price is accuracy and range: whatever this kernel cannot verify, infeasible
@@ -12,25 +12,23 @@ from ..compiler.jit import step
 from ..cones.guess import forget_saturated, guess_signs, screen
 from ..cones.intervals import slack, snap_to_bounds
 from ..contract.job import TableauJob
-from ..contract.tolerances import INDEPENDENT, VIOLATION
+from ..contract.tolerances import VIOLATION
 from ..layouts import dense_layout
-from ..linalg import copy, dot, fill, plain_times, times, transposed_times
-from ..presolve import equalities
-from ..presolve.equalities import inverse_cost, lifts
-from ..simd import Block, Lanes, Mask, Vector, maximum, part, plain, some, splat, sqrt, where
-from ..structure.convexity import invert_if_definite
+from ..linalg import copy, fill
+from ..simd import Block, Lanes, Mask, maximum, part, some, splat, where
 from ..structure.dense import rows_times, rows_transposed_times
 from ..verdicts.verify import residual, set_gradient, set_objective
-from . import references, tableau
-from .tableau import has_references, replay, shared, to_multipliers
+from . import references, tableau, tableau_matrices
+from .tableau import has_references, replay, to_multipliers
+from .tableau_matrices import lift, push, restore_multipliers
 from .tableau_soft import guess_bases, resistance, set_pieces
 from .tableau_steps import accept, add_guesses, drop_wrong_signs, iterate
 
 LAYOUT = dense_layout(
-    "shared",
-    matrices=dict(usable=int, **equalities.MATRICES, **tableau.MATRICES),
+    "tableau",
+    matrices=tableau_matrices.MATRICES | tableau.MATRICES,
     basis=tableau.BASIS,
-    scratch=dict(multiplier=("n",), move=("n",), **tableau.SCRATCH),
+    scratch=dict(multiplier=("n",), **tableau_matrices.SCRATCH, **tableau.SCRATCH),
     job=TableauJob,
 )
 
@@ -41,17 +39,15 @@ _CLUTTER, _CLUTTER_EACH = 3.0, 1.6
 @step
 def solve(w: Block, new_cost: bool, new_rows: bool) -> None:
     if new_cost | new_rows:
-        w.usable = some(invert_if_definite(w, w.J))
-        if w.usable:
-            equalities.eliminate(w)
-            _build(w)
-            if has_references(w):
-                references.build(w)
-    if not w.usable:
+        tableau_matrices.build(w, new_cost)
+        if has_references(w) and some(w.usable > 0.0):
+            references.build(w)
+    usable = w.usable > 0.0
+    if not some(usable):
         return
     if w.followed:
         tableau.ask_for_sides(w)
-    noise = _start(w)
+    noise = where(usable, _start(w), inf)
     if w.job.start_x or has_references(w):
         w.changes = drop_wrong_signs(w, w.changes)
     w.changes, lanes = iterate(w, noise, w.changes)
@@ -63,33 +59,14 @@ def solve(w: Block, new_cost: bool, new_rows: bool) -> None:
         _apply_multipliers(w, lanes | (refined == 0), refined == 0)
         if w.followed and not refined:
             tableau.ask_for_changes(w, 1)
-        _evaluate(w)
-        lanes = accept(w, lanes & (abs(w.gradient[0]) < inf), refined > 0)
+        _evaluate(w, refined == 0)
+        lanes = accept(w, lanes & usable & (abs(w.gradient[0]) < inf), refined > 0)
         if refined or not some(lanes):
             break
         _refine(w, lanes)
     if some(lanes):
         w.changes = w.pivots  # not to be resumed
     set_objective(w)
-
-
-@step(inline=False)
-def _build(w: Block) -> None:
-    """The tableau of the constraints that follow the equalities."""
-    normals = plain(w.normals, w.constraints, w.n)
-    responses = plain(w.responses, w.constraints, w.n)
-    lengths, p = plain(w.lengths, 1, w.constraints)[0], w.job.p
-    w.order = w.live - p
-    for i in range(p, w.live):
-        left = equalities.respond(w, responses[i], normals[i]) if p else lengths[i]
-        square = left if left > INDEPENDENT * lengths[i] else lengths[i]
-        w.scale[i - p] = lengths[i] = 1.0 / sqrt(square) if square > 0.0 else 0.0
-    K = shared(w)
-    fill(part(K, 0), 0.0, (w.order + 1) * (w.order + 1))
-    for i in range(p, w.live):
-        for k in range(p, i + 1):
-            entry = dot(normals[i], responses[k], w.n) if i < w.rows else responses[k, i - w.rows]
-            K[i - p, k - p] = K[k - p, i - p] = lengths[i] * entry * lengths[k]
 
 
 @step
@@ -126,8 +103,8 @@ def _can_resume(w: Block) -> bool:
 def _minimise_on_active_set(w: Block, resumed: bool) -> Lanes:
     fill(w.x, 0.0, w.n)
     if w.job.p:
-        transposed_times(w.x, lifts(w), w.upper, w.job.p, w.n)
-    _push(w, w.q)
+        lift(w, w.x, w.upper)
+    push(w, w.q)
     _set_values(w)
     size = splat(w, 0.0)
     for i in range(w.order):
@@ -148,16 +125,6 @@ def _minimise_on_active_set(w: Block, resumed: bool) -> Lanes:
 
 
 @step
-def _push(w: Block, multiplier: Vector) -> None:
-    if w.is_tiny:
-        times(w.move, inverse_cost(w), multiplier, w.n, w.n)
-    else:
-        plain_times(w.move, inverse_cost(w), multiplier, w.n, w.n)
-    for j in range(w.n):
-        w.x[j] -= w.move[j]
-
-
-@step
 def _set_values(w: Block) -> None:
     rows_times(w, w.value, w.x)
     copy(part(w.value, w.rows), w.x, w.n)
@@ -172,33 +139,38 @@ def _apply_multipliers(w: Block, lanes: Mask, first: bool) -> None:
         old, side, base = w.z[p + i], w.side[i], splat(w, 0.0)
         if w.is_soft:
             base = where(w.base[i] != 0.0, w.base[i] * w.soft[p + i], 0.0)
-        z = (base if first else old) + where(lanes & (side != 0.0), w.scale[i] * w.y[i], 0.0)
-        z = where(side * (z - base) < 0.0, base, z)
+        change = where(lanes & (side != 0.0), w.scale[i] * w.y[i], 0.0) + (base if first else 0.0)
+        z = where(side * (old + change - base) < 0.0, base, old + change)
         if w.is_soft:
             over = (side * (z - base) > w.soft[p + i]) & (resistance(w, i, side)[0] < inf)
             z = where(over, base + side * w.soft[p + i], z)
-        w.z[p + i], added[p + i] = z, z - old
+        # x needs all of a correction, even one that is lost in the round-off of z.
+        w.z[p + i], added[p + i] = z, where(z == old + change, change, z - old)
     if w.job.m:
-        rows_transposed_times(w, w.multiplier, added)
+        rows_transposed_times(w, w.Ctz, added)
     else:
-        fill(w.multiplier, 0.0, w.n)
+        fill(w.Ctz, 0.0, w.n)
+    copy(w.multiplier, w.Ctz, w.n)
     for j in range(w.job.bounds):
         w.multiplier[j] += added[w.rows + j]
-    _push(w, w.multiplier)
+    push(w, w.multiplier)
     snap_to_bounds(w)
 
 
 @step
-def _evaluate(w: Block) -> None:
-    """`verify.evaluate`, with the multipliers of the equalities taking up what they can."""
+def _evaluate(w: Block, first: bool) -> None:
+    """`verify.evaluate`, with the multipliers of the equalities taking up what they can.
+
+    The `first` multipliers that were added are all of z, so `Ctz` holds their product already.
+    """
     set_gradient(w)
     _set_values(w)
     fill(w.z, 0.0, w.job.p)
-    for done in range(0 if w.job.m or not w.job.p else 1, 2 if w.job.p else 1):
+    for done in range(1 if first else 0, 2 if w.job.p else 1):
         if done:
             for j in range(w.n):
-                w.multiplier[j] = -w.gradient[j] - w.z[w.rows + j] - (w.Ctz[j] if w.job.m else 0.0)
-            equalities.restore_multipliers(w, w.multiplier)
+                w.multiplier[j] = -w.gradient[j] - w.z[w.rows + j] - w.Ctz[j]
+            restore_multipliers(w, w.multiplier)
         rows_transposed_times(w, w.Ctz, w.z)
 
 
@@ -207,11 +179,11 @@ def _refine(w: Block, lanes: Mask) -> None:
     """Cancel the residuals of the gradient and of A, and set `y` to what cancels the others'."""
     for i in range(w.job.p):
         w.value[i] = where(lanes, w.upper[i] - w.value[i], 0.0)
-    transposed_times(w.move, lifts(w), w.value, w.job.p, w.n)
+    lift(w, w.move, w.value)
     for j in range(w.n):
         w.x[j] += w.move[j]
         w.multiplier[j] = where(lanes, residual(w, j), 0.0)
-    _push(w, w.multiplier)
+    push(w, w.multiplier)
     _set_values(w)
     for i in range(w.order):
         k, side = w.job.p + i, w.side[i]

@@ -1,7 +1,52 @@
-"""Operations on the first n entries of vectors, each by itself. Sizes ignore NaN."""
+"""Operations on the first n entries of vectors. Sizes ignore NaN."""
 
-from .compiler.jit import step
-from .simd import Lanes, Mask, Vector, maximum, splat, where
+from ..compiler.jit import step
+from ..simd import Lanes, Mask, Vector, maximum, splat, where
+
+
+@step(vectorize=True)
+def fill(v: Vector, value: Lanes, n: int) -> None:
+    for j in range(n):
+        v[j] = value
+
+
+@step(vectorize=True)
+def copy(out: Vector, v: Vector, n: int) -> None:
+    for j in range(n):
+        out[j] = v[j]
+
+
+@step(vectorize=True)
+def dot(a: Vector, b: Vector, n: int) -> Lanes:
+    total = splat(a, 0.0)
+    for j in range(n):
+        total += a[j] * b[j]
+    return total
+
+
+@step(vectorize=True)
+def absolute_dot(a: Vector, sizes: Vector, n: int) -> Lanes:
+    """|a| . sizes"""
+    total = splat(a, 0.0)
+    for j in range(n):
+        total += abs(a[j]) * sizes[j]
+    return total
+
+
+@step(vectorize=True)
+def add_multiple(out: Vector, factor: Lanes, v: Vector, n: int) -> None:
+    """out += factor * v"""
+    for j in range(n):
+        out[j] += factor * v[j]
+
+
+@step
+def largest(v: Vector, n: int) -> Lanes:
+    """max |v|, ignoring NaN."""
+    size = splat(v, 0.0)
+    for j in range(n):
+        size = maximum(abs(v[j]), size)
+    return size
 
 
 @step(vectorize=True)

@@ -11,7 +11,7 @@ from numba.extending import intrinsic
 
 import batchqp
 
-from .workloads import Arrays, is_shared, sizes
+from ..workloads import Arrays, is_shared, sizes
 
 _WIDTH = 8 if binding.get_host_cpu_features().get("avx512f") else 4
 #: Enough independent sums to hide the latency of an FMA, and few enough to stay in registers.

@@ -1,8 +1,8 @@
 """Operations on the top left corners of small matrices. Each is compiled once, for many callers."""
 
-from .compiler.jit import step
-from .simd import Matrix, part, some, splat, where
-from .simd.memory import corner, row_length
+from ..compiler.jit import step
+from ..simd import Matrix, part, some, splat, where
+from ..simd.memory import corner, row_length
 
 #: How to `multiply`: add to the result instead of setting it, and transpose one factor.
 SET, ADD, LEFT, RIGHT = 0, 1, 2, 4
@@ -74,3 +74,10 @@ def add_lower_product(out: Matrix, L: Matrix, R: Matrix, n: int, inner: int) -> 
         i = 4 * tile
         rows = min(4, n - i)
         multiply(corner(out, i, 0), corner(L, 0, i), R, rows, inner, i + rows, ADD | LEFT)
+
+
+@step(inline=False)
+def set_identity(out: Matrix, n: int) -> None:
+    for i in range(n):
+        for j in range(n):
+            out[i, j] = 1.0 if i == j else 0.0

@@ -1,0 +1,1 @@
+"""How far the kernels are from what the hardware allows."""
