@@ -5,8 +5,9 @@ projection on K, for any positive ratio. The polish is Newton's method on that e
 """
 
 from ..compiler.jit import step
-from ..cones.lorentz import set_axis, span, tail_norm
+from ..cones.lorentz import set_axis, span, tail_dot, tail_norm
 from ..cones.second_order import set_inset
+from ..contract.tolerances import ROUND_OFF
 from ..kkt.system import set_cone_weight
 from ..simd import Block, Lanes, Mask, maximum, minimum, splat, where
 
@@ -15,16 +16,25 @@ INSIDE, SURFACE, TIP = 0.0, 1.0, 2.0
 
 #: The surface's curvature is at least this share of the penalty across it.
 _FLATTEST = 1e-12
+#: A depth below this share of the radius is round-off, which that penalty would magnify.
+_NOISE = 0.25 * ROUND_OFF
 
 
 @step
 def _decompose(w: Block, k: int, ratio: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """Set y. Returns its head, the length of its tail, and the cone's own ratio."""
-    head, end = set_inset(w, k)
+    """Set y. Returns the length of its tail plus its head and less it, and the cone's own ratio.
+
+    Near the surface of a huge cone that sum cancels, so it is found from the depth of s.
+    """
+    (head, end), s, z = set_inset(w, k), w.inset, w.z
     ratio = ratio * w.row_scale[head] * w.row_scale[head]
     for i in range(head, end):
-        w.moreau[i] = w.z[i] - ratio * w.inset[i]
-    return w.moreau[head], tail_norm(w.moreau, head, end), ratio
+        w.moreau[i] = z[i] - ratio * s[i]
+    length, radius = tail_norm(w.moreau, head, end), tail_norm(s, head, end)
+    depth = where(abs(s[head] - radius) < _NOISE * radius, 0.0, s[head] - radius)
+    squares = tail_dot(z, z, head, end) - 2.0 * ratio * tail_dot(z, s, head, end)
+    longer = where(length > 0.0, squares / (length + ratio * radius), -ratio * radius)
+    return z[head] + longer - ratio * depth, length - w.moreau[head], ratio
 
 
 @step(inline=False)
@@ -32,8 +42,8 @@ def choose(w: Block, lanes: Mask, ratio: Lanes) -> Mask:
     """Set `face` from y. Returns the lanes where one changed."""
     changed = lanes & False
     for k in range(w.cones):
-        top, length, _ = _decompose(w, k, ratio)
-        face = where(top > length, TIP, where(top > -length, SURFACE, INSIDE))
+        plus, minus, _ = _decompose(w, k, ratio)
+        face = where(minus < 0.0, TIP, where(plus > 0.0, SURFACE, INSIDE))
         changed |= lanes & (face != w.face[k])
         w.face[k] = where(lanes, face, w.face[k])
     return changed
@@ -52,9 +62,9 @@ def curved(w: Block) -> Mask:
 def weigh(w: Block, level: Lanes, ratio: Lanes) -> None:
     """A penalty of `level` holds a tip, or acts across a surface. Around that it is |z| / |s|."""
     for k in range(w.cones):
-        (head, end), (top, length, own) = span(w, k), _decompose(w, k, ratio)
+        (head, end), (plus, minus, own) = span(w, k), _decompose(w, k, ratio)
         set_axis(w.axis, w.moreau, -1.0, head, end)
-        bend = maximum(minimum((length + top) / abs(length - top), level), _FLATTEST * level)
+        bend = maximum(minimum(plus / abs(minus), level), _FLATTEST * level)
         surface = w.face[k] == SURFACE
         weight = where(surface, bend, where(w.face[k] == TIP, level, 0.0))
         set_cone_weight(w, k, weight * own, where(surface, level / bend, 1.0))
@@ -64,13 +74,12 @@ def weigh(w: Block, level: Lanes, ratio: Lanes) -> None:
 def settle(w: Block, lanes: Mask, ratio: Lanes) -> None:
     """Put z on its face, and set `offset` to how far s is from its own."""
     for k in range(w.cones):
-        (head, end), (top, length, own) = span(w, k), _decompose(w, k, ratio)
+        (head, end), (plus, _, own) = span(w, k), _decompose(w, k, ratio)
         surface, tip, y = w.face[k] == SURFACE, w.face[k] == TIP, w.moreau
-        z_share, s_head = 0.5 * (length + top) / length, 0.5 * (length - top) / own
-        s_share = where(surface, s_head / length, 0.0)
-        for i in range(head + 1, end):
-            w.offset[i] = -s_share * y[i] - w.inset[i]
-            w.z[i] = where(lanes & ~tip, where(surface, z_share * y[i], 0.0), w.z[i])
-        w.offset[head] = where(surface, s_head, 0.0) - w.inset[head]
-        z_head = where(z_share < 0.0, -1.0, 1.0) * tail_norm(w.z, head, end)
+        share = 0.5 * plus / tail_norm(y, head, end)
+        for i in range(head, end):
+            z = where(surface, 0.5 * plus if i == head else share * y[i], 0.0)
+            w.offset[i] = where(surface, (z - w.z[i]) / own, -w.inset[i])
+            w.z[i] = where(lanes & ~tip, z, w.z[i])
+        z_head = where(plus < 0.0, -1.0, 1.0) * tail_norm(w.z, head, end)
         w.z[head] = where(lanes & ~tip, z_head, w.z[head])

@@ -14,7 +14,7 @@ from ..cones.lorentz import boost, cone_dot, set_axis, span, tail_dot, tail_norm
 from ..cones.second_order import set_inset
 from ..contract.tolerances import UNIT_ROUND_OFF
 from ..kkt.system import set_cone_weight
-from ..simd import Block, Lanes, Mask, Vector, maximum, splat, sqrt, where
+from ..simd import Block, Lanes, Mask, Vector, maximum, minimum, splat, sqrt, where
 
 SCRATCH = dict(
     cone_slack=("cone_rows_end",),
@@ -33,8 +33,9 @@ SCRATCH = dict(
     over_det=("cones",),  # of z
 )
 
-#: A first slack's head is at least this many times its tail.
-_WELL_INSIDE = 1.1
+#: A first slack's head passes its tail by this share, up to this many times the size of x. A cone
+#: that is larger still looks flat from there.
+_WELL_INSIDE, _FLAT_BEYOND = 0.1, 10.0
 
 
 @step
@@ -57,7 +58,8 @@ def centre(w: Block, lanes: Mask, x_norm: Lanes, product: Lanes) -> None:
     s = w.inset
     for k in range(w.cones):
         (head, end), binding = set_inset(w, k), w.binding[k] > 0.0
-        lowest = _WELL_INSIDE * tail_norm(s, head, end) + x_norm / w.row_scale[head]
+        tail, reach = tail_norm(s, head, end), x_norm / w.row_scale[head]
+        lowest = tail + reach + minimum(_WELL_INSIDE * tail, _FLAT_BEYOND * reach)
         s[head] = where(binding, maximum(s[head], lowest), 1.0)
         share = where(binding, product / _det(s, head, end), 1.0)
         for i in range(head, end):

@@ -9,11 +9,28 @@ from math import inf
 
 from ..compiler.jit import step
 from ..cones.intervals import in_cone, limit_of
+from ..contract import codes
+from ..contract.tolerances import FLAT, ROUND_OFF, WELL_RESOLVED
 from ..iterative.convex_frame import accept, measure
 from ..kkt.system import add_response, combine_rows
-from ..linalg import add_multiple, add_where, copy, copy_where, max_product
+from ..linalg import (
+    absolute_dot,
+    add_multiple,
+    add_where,
+    copy,
+    copy_where,
+    dot,
+    max_product,
+    set_abs,
+)
 from ..simd import Block, Lanes, Mask, part, some, splat, where
-from ..verdicts.verify import set_gradient
+from ..verdicts.allowances import resolves_cost
+from ..verdicts.verify import (
+    optimal_by_all_terms,
+    set_exact_residual,
+    set_gradient,
+    strict_tolerance,
+)
 from . import faces
 
 SCRATCH = dict(
@@ -24,8 +41,9 @@ SCRATCH = dict(
 )
 
 _ROUNDS, _REFINEMENTS = 6, 3
-#: After this many rounds, sides that keep changing are only round-off in a degenerate answer.
-_PATIENT = 3
+#: After this many rounds, sides that keep changing while x moves by less than this share are only
+#: round-off in a degenerate answer.
+_PATIENT, _STILL = 3, 1e-6
 #: Penalties, relative to z_norm / x_norm. Small ones leave a weak curvature its digits, and large
 #: ones tell nearly dependent constraints apart.
 _SMALL, USUAL, _LARGE = 1e2, 1e7, 1e11
@@ -50,11 +68,14 @@ def polish(w: Block, lanes: Mask, x_norm: Lanes, z_norm: Lanes) -> Mask:
     for done in range(_ROUNDS):
         release(w, trying)
         hold(w, level, ratio)
-        refining, last_move = trying, 0.0 * ratio
+        refining, last_move, travel = trying, 0.0 * ratio, 0.0 * ratio
         for count in range(_REFINEMENTS):
             refine(w, refining, ratio)
             move = max_product(part(w.rate, w.rows), part(w.row_scale, w.rows), w.n)
-            last_move = where(refining, move, last_move)
+            last_move, travel = (
+                where(refining, move, last_move),
+                travel + where(refining, move, 0.0),
+            )
             refining &= (last_move > _SETTLED * x_norm) | (count == 0)
             if not some(refining):
                 break
@@ -71,9 +92,15 @@ def polish(w: Block, lanes: Mask, x_norm: Lanes, z_norm: Lanes) -> Mask:
         level = where(same, where(level == USUAL, _LARGE, where(creeping, _SMALL, USUAL)), USUAL)
         # A definite P has one answer, and small residuals can still be far from it.
         creeping &= (done + 1 < _ROUNDS) | (last_move > _SETTLED * x_norm)
-        ready = trying & ~creeping & (same | (w.definite == 0.0) | (done >= _PATIENT))
+        ready = (
+            trying
+            & ~creeping
+            & (same | (w.definite == 0.0) | ((done >= _PATIENT) & (travel < _STILL * x_norm)))
+        )
         if some(ready):
             solved |= accept(w, ready, trying & (done == 0), x_norm, z_norm)
+        if w.has_cones and w.cones and some(ready & same & ~solved):
+            solved |= _accept_as_refined(w, ready & same & ~solved, x_norm, ratio)
         trying &= ~solved
         if not some(trying):
             break
@@ -117,20 +144,55 @@ def refine(w: Block, lanes: Mask, ratio: Lanes) -> None:
     """One Newton step with the factor at hand. It needs and leaves `gradient` and `value`."""
     if w.has_cones:
         faces.settle(w, lanes, ratio)
-    for i in range(w.constraints):
-        miss = w.value[i] - limit_of(w, i, w.side[i])
-        if w.is_soft:
-            miss -= stretch_of(w, i, w.z[i] - w.side[i] * w.soft[i])
-        w.estimate[i] = w.normal_weight[i] * miss
     combine_rows(w, w.unbalanced, w.z)
     add_multiple(w.unbalanced, 1.0, w.gradient, w.n)
-    w.kkt.respond(w, w.unbalanced)
+    _find_step(w)
     add_response(w)
     add_where(lanes, w.x, 1.0, part(w.rate, w.rows), w.n)
     add_where(lanes, w.z, 1.0, w.estimate, w.live)
     set_gradient(w)
     w.structure.rows_times(w, w.value, w.x)
     copy(part(w.value, w.rows), w.x, w.n)
+
+
+@step(inline=False)
+def _find_step(w: Block) -> None:
+    """Set `rate` to the step that cancels `unbalanced` and what the held constraints miss by."""
+    for i in range(w.constraints):
+        miss = w.value[i] - limit_of(w, i, w.side[i])
+        if w.is_soft:
+            miss -= stretch_of(w, i, w.z[i] - w.side[i] * w.soft[i])
+        w.estimate[i] = w.normal_weight[i] * miss
+    w.kkt.respond(w, w.unbalanced)
+
+
+@step(inline=False)
+def _accept_as_refined(w: Block, lanes: Mask, x_norm: Lanes, ratio: Lanes) -> Mask:
+    """Where round-off swamps a residual, the step from its compensated sum shows what that hides.
+
+    The answer stands if that step is round-off too, or follows a valley that is flat and level to
+    the data's own precision. Without cones, the primal method refines such answers.
+    """
+    lanes = optimal_by_all_terms(w, splat(w, strict_tolerance(w)), lanes, True)
+    if not some(lanes):
+        return lanes
+    _, z_size, slope = measure(w)  # huge multipliers can hide an error by leaving their cones
+    lanes &= resolves_cost(w, WELL_RESOLVED) & (w.regularised == 0.0) & (z_size < _ASTRAY * slope)
+    faces.settle(w, lanes & False, ratio)
+    set_exact_residual(w, w.unbalanced)
+    _find_step(w)
+    move, size, bend = part(w.rate, w.rows), w.work_1, w.work_2
+    set_abs(size, move, w.n)
+    w.structure.cost_times(w, bend, move)
+    terms = splat(w, 0.0)
+    for j in range(w.n):
+        terms += size[j] * w.structure.cost_absolute_dot(w, j, size)
+    flat = dot(bend, move, w.n) < ROUND_OFF * terms
+    level = abs(dot(w.unbalanced, move, w.n)) < FLAT * absolute_dot(w.q, size, w.n)
+    settled = max_product(move, part(w.row_scale, w.rows), w.n) <= _SETTLED * x_norm
+    lanes &= settled | (flat & level)
+    w.status = where(lanes, codes.SOLVED, w.status)
+    return lanes
 
 
 @step(inline=False)

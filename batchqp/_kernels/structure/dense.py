@@ -42,6 +42,7 @@ from ..simd import (
     start_of,
     where,
 )
+from ..simd.compensated import add_product
 from . import patterns
 from .scaling import largest_in_cost, set_column_scales, set_row_scales
 
@@ -206,6 +207,15 @@ def pick_row(w: Block, out: Vector, i: Lanes) -> None:
     else:
         for j in range(w.n):
             out[j] = pick(w.C, (i, j))
+
+
+@step
+def add_exact_products(w: Block, head: Vector, tail: Vector) -> None:
+    """Add Px + C'z, in compensated arithmetic."""
+    for i in range(w.n + w.rows):
+        row, factor = (w.P[i], w.x[i]) if i < w.n else (w.C[i - w.n], w.z[i - w.n])
+        for j in range(w.n):
+            head[j], tail[j] = add_product(head[j], tail[j], row[j], factor)
 
 
 @step

@@ -21,6 +21,7 @@ from ..simd import (
     splat,
     where,
 )
+from ..simd.compensated import add_product
 from . import ldl
 from .dense import set_asymmetry
 from .ldl import entries, indices
@@ -104,6 +105,19 @@ def rows_transposed_times(w: Block, out: Vector, z: Vector) -> None:
         multiplier = z[i]
         for e in entries(w.job.row_starts, i):
             out[indices(w.job.row_columns)[e]] += w.C[e] * multiplier
+
+
+@step
+def add_exact_products(w: Block, head: Vector, tail: Vector) -> None:
+    job = w.job
+    for M, v, starts, columns, rows in (
+        (w.P, w.x, job.cost_starts, job.cost_columns, w.n),
+        (w.C, w.z, job.row_starts, job.row_columns, w.rows),
+    ):
+        for i in range(rows):
+            for e in entries(starts, i):
+                j = indices(columns)[e]
+                head[j], tail[j] = add_product(head[j], tail[j], M[e], v[i])
 
 
 @step

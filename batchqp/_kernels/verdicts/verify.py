@@ -22,8 +22,9 @@ from ..contract.tolerances import (
     ROUND_OFF,
     UNIT_ROUND_OFF,
 )
-from ..linalg import absolute_dot, copy, dot, largest
+from ..linalg import absolute_dot, add_multiple, copy, dot, largest
 from ..simd import Block, Lanes, Mask, Vector, maximum, minimum, part, some, splat, sqrt
+from ..simd.compensated import add_product
 from .allowances import (
     allow_for_constraints,
     allow_for_gradient,
@@ -118,6 +119,16 @@ def meets_constraints(w: Block) -> Mask:
 def residual(w: Block, j: int) -> Lanes:
     """Entry j of Px + q + C'z + z_box."""
     return (w.gradient[j] + w.Ctz[j] if w.has_rows else w.gradient[j]) + w.z[w.rows + j]
+
+
+@step
+def set_exact_residual(w: Block, out: Vector) -> None:
+    """Every `residual`, in compensated arithmetic."""
+    tail = w.work_1
+    for j in range(w.n):
+        out[j], tail[j] = add_product(w.q[j], splat(w, 0.0), w.z[w.rows + j], splat(w, 1.0))
+    w.structure.add_exact_products(w, out, tail)
+    add_multiple(out, splat(w, 1.0), tail, w.n)
 
 
 @step
