@@ -52,8 +52,8 @@ _FEW_SIDES, _LEAST_TARGET = 30.0, 1e-9
 _LAG = 1e-4
 #: So many steps in a row below this length mean that the start was too small by about this factor.
 _STALL, _SHORT, _WIDER = 4, 0.1, 100.0
-#: A longer step that also halves the residuals leads to a feasible point, and to no certificate.
-_LONG = 0.7
+#: A longer step that leaves at most this share of the residuals leads to no certificate.
+_LONG, _LEFT = 0.3, 0.8
 #: A step is purified when it rules out this many times the iterate's size of x.
 _RULED_OUT = 30.0
 #: The steps that a path takes hardly grow with the problem's size. After this many it is lost.
@@ -118,7 +118,7 @@ def _restart(w: Block, lanes: Mask, x_norm: Lanes, z_norm: Lanes) -> None:
 @step
 def _follow_path(w: Block, running: Mask, target: Lanes) -> Mask:
     """Take at least one step. Returns the lanes that reached their target, with `side` set."""
-    arrived, stuck = running & False, running
+    arrived = stuck = running & False
     _survey(w)
     while True:
         running = count_iteration(w, running & (w.steps_left > 0.0))
@@ -131,7 +131,7 @@ def _follow_path(w: Block, running: Mask, target: Lanes) -> Mask:
         running &= ~_diverges(w, running, running & (stuck | (length < _LONG)), short)
         before = w.missed
         _survey(w)
-        stuck = w.missed > maximum(0.5 * before, polish.NOISE * w.x_norm)
+        stuck = w.missed > maximum(_LEFT * before, polish.NOISE * w.x_norm)
         if some(running & (w.has_ray == 2.0)):
             running &= ~_completes_ray(w, running & (w.has_ray == 2.0))
         near = running & (w.error < target)

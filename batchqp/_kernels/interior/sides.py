@@ -13,12 +13,13 @@ from math import inf
 from ..compiler.jit import step
 from ..cones.intervals import is_soft_row
 from ..linalg import add_where, fill, fill_where
-from ..simd import Block, Lanes, Mask, Vector, lane, maximum, minimum, some, splat, sqrt, where
+from ..simd import Block, Lanes, Mask, Vector, maximum, minimum, some, splat, sqrt, where
+from ..simd.packs import integers
 
 SCRATCH = dict(
     listed=int,
     paired=int,  # twice that if some side is soft
-    owner=("sides",),  # the constraint that a side belongs to
+    owner=("sides",),  # integers: the constraint that a side belongs to
     sign=("sides",),
     limit=("sides",),
     side_penalty=("sides",),  # the side's part of `normal_weight`
@@ -39,7 +40,7 @@ SCRATCH = dict(
 
 @step
 def owner_of(w: Block, k: int) -> int:
-    return int(lane(w.owner[k], 0))
+    return integers(w.owner)[k]
 
 
 @step
@@ -60,7 +61,7 @@ def list_sides(w: Block) -> Lanes:
         for sign, limit in ((1.0, w.upper[i]), (-1.0, -w.lower[i])):
             present = real & (limit < inf) & (apart | (sign > 0.0))
             if some(present):
-                w.owner[k], w.sign[k] = i, where(present, sign, 0.0)
+                integers(w.owner)[k], w.sign[k] = i, where(present, sign, 0.0)
                 w.limit[k] = where(present, limit, 0.0)
                 w.barrier[k] = where(present & apart, 1.0, 0.0)
                 k += 1
@@ -133,9 +134,15 @@ def _invert_pair(w: Block, k: int) -> Lanes:
 def weigh(w: Block, least_compliance: Lanes) -> None:
     """Set `normal_weight`, and the predictor's `excess`."""
     fill(w.normal_weight, 0.0, w.constraints)
+    # A constant flag gives hard sides a loop of their own, whose pointers fit in registers.
+    _weigh(w, least_compliance, True) if _soft_count(w) else _weigh(w, least_compliance, False)
+
+
+@step
+def _weigh(w: Block, least_compliance: Lanes, soft: bool) -> None:
     for k in range(w.listed):
         i, compliance = owner_of(w, k), _invert_pair(w, k)
-        if _soft_count(w):
+        if w.is_soft and soft:
             second = w.listed + k
             _invert_pair(w, second)
             resistance = w.multiplier[second] + w.quadratic[k] * w.slack[second]
@@ -148,15 +155,20 @@ def weigh(w: Block, least_compliance: Lanes) -> None:
 
 
 @step
+def _gain(w: Block, k: int, soft: bool) -> Lanes:
+    """What a side's multiplier must gain, for `miss` and `excess`, if x stays."""
+    wanted = w.miss[k] - w.excess[k] * w.over_multiplier[k]
+    if w.is_soft and soft:
+        wanted += w.barrier[w.listed + k] * w.excess[w.listed + k] * w.yielding[k]
+    return w.side_penalty[k] * wanted
+
+
+@step
 def pose(w: Block) -> None:
-    """Set `estimate`: what the multipliers must gain, for `miss` and `excess`, if x stays."""
+    """Set `estimate`."""
     fill(w.estimate, 0.0, w.constraints)
     for k in range(w.listed):
-        wanted = w.miss[k] - w.excess[k] * w.over_multiplier[k]
-        if _soft_count(w):
-            wanted += w.barrier[w.listed + k] * w.excess[w.listed + k] * w.yielding[k]
-        w.multiplier_step[k] = w.side_penalty[k] * wanted
-        w.estimate[owner_of(w, k)] += w.sign[k] * w.multiplier_step[k]
+        w.estimate[owner_of(w, k)] += w.sign[k] * _gain(w, k, _soft_count(w) > 0)
 
 
 @step
@@ -168,11 +180,16 @@ def _set_steps(w: Block, k: int, slack: Lanes, multiplier: Lanes, loss: Lanes) -
 @step
 def recover(w: Block) -> Lanes:
     """The steps, from `rate`. Returns the largest share of itself that any of a pair loses."""
+    return _recover(w, True) if _soft_count(w) else _recover(w, False)
+
+
+@step
+def _recover(w: Block, soft: bool) -> Lanes:
     loss = splat(w, 0.0)
     for k in range(w.listed):
-        dz = w.multiplier_step[k] + w.side_penalty[k] * w.sign[k] * w.rate[owner_of(w, k)]
+        dz = _gain(w, k, soft) + w.side_penalty[k] * w.sign[k] * w.rate[owner_of(w, k)]
         loss = _set_steps(w, k, -(w.excess[k] + w.slack[k] * dz) * w.over_multiplier[k], dz, loss)
-    for k in range(_soft_count(w)):
+    for k in range(w.listed if w.is_soft and soft else 0):
         second, dz = w.listed + k, w.multiplier_step[k]
         dt = (w.slack[second] * dz - w.barrier[second] * w.excess[second]) * w.yielding[k]
         loss = _set_steps(w, second, dt, w.barrier[second] * (w.quadratic[k] * dt - dz), loss)
