@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import BuiltinFunctionType
 from typing import Any
 from unittest import mock
@@ -11,7 +11,7 @@ import llvmlite.binding as llvm
 import numba
 from llvmlite import ir
 from numba import types
-from numba.core import compiler, cpu, typed_passes, untyped_passes
+from numba.core import cgutils, compiler, cpu, typed_passes, untyped_passes
 from numba.core.analysis import dead_branch_prune
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
@@ -28,6 +28,7 @@ from . import target
 CHECKED = bool(numba.config.BOUNDSCHECK)
 #: The level that lanes are compiled for. It is fixed once `simd` is imported.
 level = target.usable_levels()[0]
+_shared = cpu_target.target_context.create_module("shared")
 
 
 class _Library(JITCodeLibrary):  # type: ignore[misc]
@@ -163,6 +164,19 @@ def step(function: Any = None, *, inline: bool = True, vectorize: bool = False) 
     return function
 
 
+def call_shared(
+    builder: ir.IRBuilder, name: str, result: ir.Type, emit: Callable, *args: ir.Value
+) -> ir.Value:
+    """Call a function whose body is emitted once for all steps, and inlined when they are linked."""
+    kind = ir.FunctionType(result, [value.type for value in args])
+    if name not in _shared.globals:
+        function = ir.Function(_shared, kind, name)
+        function.attributes.add("alwaysinline")
+        inner = ir.IRBuilder(function.append_basic_block())
+        inner.ret(emit(inner, *function.args))
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
 def link(result: Any) -> Any:
     """One module with all that a function of integers calls.
 
@@ -185,6 +199,7 @@ def link(result: Any) -> Any:
             libraries += [k for k in called if k not in libraries]
         else:
             module.link_in(library._get_module_for_linking(), preserve=True)
+    module.link_in(llvm.parse_assembly(str(_shared)))
     module.get_function(result.fndesc.mangled_name).name = "numba_run"
     for value in (*module.functions, *module.global_variables):
         if not value.is_declaration and value.name not in ("run", "numba_run"):

@@ -15,6 +15,7 @@ from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import models, register_model
 
+from ..compiler.jit import call_shared
 from ..contract.job import Counts, Job, Record
 from ..contract.layout import GROUPS, MOST_TINY_N, Layout, Variant, axes, named_sizes, whole_packs
 from .lanes import F64, I32, I64, INT, Builder, Value, fence, instruction, lanes_of
@@ -24,6 +25,7 @@ Block: TypeAlias = Any
 #: In a kernel's own `run`, `compiler.build` binds this name to the type of its block.
 BLOCK: Any = None
 
+_SIZES = {"width", "live", *named_sizes(0, 0, Counts(), Variant(1))}
 _MEMBERS = ("job", "n", "rows", *GROUPS)
 
 
@@ -92,15 +94,27 @@ def _sizes(builder: Builder, kind: BlockType, block: Value) -> dict[str, Any]:
     return named_sizes(n, rows, counts, kind.variant, _smaller)
 
 
+def _measure(builder: Builder, kind: BlockType, block: Value, name: str) -> Value:
+    """A named size, or a field's offset. Their arithmetic would else be most of a step's code."""
+
+    def emit(builder: Builder, block: Value) -> Value:
+        sizes = _sizes(builder, kind, block)
+        if name in sizes:
+            return _value(sizes[name])
+        return _value(kind.layout.offset(kind.fields[name][0], name, sizes))
+
+    return call_shared(builder, f"{kind}.{name}", I64, emit, block)
+
+
 def _locate(context: Any, builder: Builder, kind: BlockType, block: Any, name: str) -> Any:
     """A field's address, then its lengths."""
-    (group, shape), sizes = kind.fields[name], _sizes(builder, kind, block)
+    group, shape = kind.fields[name]
     entry = context.get_value_type(lanes_of(kind.width))
     base = builder.bitcast(builder.extract_value(block, _MEMBERS.index(group)), entry.as_pointer())
-    pointer = builder.gep(base, [_value(kind.layout.offset(group, name, sizes))], inbounds=True)
+    pointer = builder.gep(base, [_measure(builder, kind, block, name)], inbounds=True)
     if shape is int or name == "problems":
         pointer = builder.bitcast(pointer, I64.as_pointer())
-    return pointer, *(_value(sizes[axis]) for axis in axes(shape))
+    return pointer, *(_measure(builder, kind, block, axis) for axis in axes(shape))
 
 
 def _job_field(builder: Builder, job: Value, name: str, kind: JobType = _JOB) -> Value:
@@ -128,7 +142,7 @@ class _BlockAttributes(AttributeTemplate):  # type: ignore[misc]
             return types.Module(kind.layout.parts[name])
         if name in special:
             return special[name]
-        if name in ("width", "live", *named_sizes(0, 0, Counts(), kind.variant)):
+        if name in _SIZES:
             return INT
         if name not in kind.fields:
             return None
@@ -158,14 +172,14 @@ def _get(context: Any, builder: Builder, kind: BlockType, block: Any, name: str)
     if name in kind.layout.parts:
         return context.get_dummy_value()
     if name == "live":
-        sizes = _sizes(builder, kind, block)
+        if not kind.layout.has_rows:
+            return _measure(builder, kind, block, "n")
         bounds = _get_job(context, builder, _JOB, builder.extract_value(block, 0), "bounds")
-        live = sizes["rows"] + _Integer(builder, bounds) if kind.layout.has_rows else sizes["n"]
-        return _value(live)
+        return builder.add(_measure(builder, kind, block, "rows"), bounds, flags=("nsw",))
     if name in kind.truths:
         return context.get_constant(types.boolean, kind.truths[name])
     if name not in kind.fields:
-        return _value(kind.width if name == "width" else _sizes(builder, kind, block)[name])
+        return I64(kind.width) if name == "width" else _measure(builder, kind, block, name)
     pointer, *lengths = _locate(context, builder, kind, block, name)
     if lengths:
         return make_view(builder, pointer, *lengths)
