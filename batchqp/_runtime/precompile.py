@@ -16,16 +16,10 @@ from .threads import most_threads
 USUAL = ("auto", "lstsq", "gradients", "mpc")
 EVERYTHING = ("auto", *PASSES, *METHODS)
 #: What an install builds for AVX-512 too, and what only a very large problem runs in one lane.
-_BUSIEST = (
-    "dual.active_set",
-    "dual.on_tableau",
-    "projection.gradient",
-    "packed.quadratic",
-    "packed.fit",
-)
+_BUSIEST = ("dual.active_set", "dual.on_tableau", "projection.gradient", "packed.quadratic")
 _RARELY_ALONE = ("dual.on_tableau", "dual.lasso")
-#: Each process holds a compiler, which takes about 300 MB.
-_MOST_JOBS = 4
+#: Each process holds a compiler, which takes 300 MB, and 30 more for each further kernel.
+_MOST_JOBS, _MOST_IN_A_GROUP = 4, 7
 
 
 def reachable(
@@ -45,18 +39,18 @@ def compile_all(
     kernels: list[Kernel], jobs: int | None
 ) -> Iterator[tuple[Kernel, bytes | CompileError | None]]:
     """Yields each kernel as it is finished, with its file, its error, or None if it was on disk."""
-    groups: dict[Any, list[Kernel]] = {}
+    missing, jobs = [], jobs or min(most_threads(None), _MOST_JOBS)
     for kernel in kernels:
         if disk.find(kernel):
             yield kernel, None
-        else:  # with one lane, the levels share all but the last step of a compile
-            groups.setdefault(kernel[:2] if _is_scalar(kernel) else kernel, []).append(kernel)
-    waiting = list(groups.values())[::-1]
+        else:
+            missing.append(kernel)
+    waiting = list(_groups(missing, jobs))[::-1]
     running: set[Worker] = set()
     finished: queue.SimpleQueue[tuple[Worker, Any]] = queue.SimpleQueue()
     try:
         while waiting or running:
-            while waiting and len(running) < (jobs or min(most_threads(None), _MOST_JOBS)):
+            while waiting and len(running) < jobs:
                 running.add(worker := Worker(waiting.pop()))
                 threading.Thread(target=_wait, args=(worker, finished), daemon=True).start()
             try:
@@ -64,14 +58,26 @@ def compile_all(
             except queue.Empty:
                 continue
             running.remove(worker)
-            if isinstance(files, CompileError):
-                files = [files] * len(worker.kernels)
+            if isinstance(files, CompileError) and len(worker.kernels) > 1:
+                waiting += ([kernel] for kernel in worker.kernels)  # to find which it was
+            elif isinstance(files, CompileError):
+                yield worker.kernels[0], files
             elif isinstance(files, Exception):
                 raise files
-            yield from zip(worker.kernels, files, strict=True)
+            else:
+                yield from zip(worker.kernels, files, strict=True)
     finally:
         for worker in running:
             worker.stop()
+
+
+def _groups(kernels: list[Kernel], jobs: int) -> Iterator[list[Kernel]]:
+    """Kernels that share a process share its start. The last groups are small, to end together."""
+    while kernels:
+        size = min(-(-len(kernels) // (2 * jobs)), _MOST_IN_A_GROUP)
+        group = [kernel for kernel in kernels[:size] if kernel.level == kernels[0].level]
+        yield group
+        kernels = [kernel for kernel in kernels if kernel not in group]
 
 
 def _wait(worker: Worker, finished: Any) -> None:
@@ -112,11 +118,8 @@ def for_install(everything: bool) -> list[Kernel]:
 
 
 def _is_ordinary(kernel: Kernel) -> bool:
-    alone, busy = _is_scalar(kernel), kernel.module in _BUSIEST and not kernel.variant.soft
+    alone = kernel.variant.width == 1 and not kernel.variant.packed
+    busy = kernel.module in _BUSIEST and not kernel.variant.soft
     if kernel.variant.n or (alone and kernel.module in _RARELY_ALONE):
         return False
     return kernel.level != target.AVX512 or (busy and not alone)
-
-
-def _is_scalar(kernel: Kernel) -> bool:
-    return kernel.variant.width == 1 and not kernel.variant.packed

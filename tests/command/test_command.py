@@ -155,7 +155,9 @@ def test_after_compile_a_new_process_does_not_compile():
 def test_compile_fails_if_it_cannot_save(run, monkeypatch):
     monkeypatch.setattr(disk, "find", lambda _: None)
     monkeypatch.setattr(disk, "save", lambda *_: False)
-    monkeypatch.setattr(Worker, "files", lambda worker: worker.stop() or [b"code"])
+    monkeypatch.setattr(
+        Worker, "files", lambda worker: worker.stop() or [b"code"] * len(worker.kernels)
+    )
     code, _, err = run("compile --jobs 1")
     assert code == 2 and "NUMBA_CACHE_DIR" in err
 

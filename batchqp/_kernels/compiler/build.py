@@ -1,5 +1,6 @@
 """From a kernel's source to the contents of its file. `worker` gives this its own process."""
 
+import gc
 import importlib
 import json
 import types as pytypes
@@ -16,11 +17,17 @@ _PACKAGE = __name__.rsplit(".", 2)[0]
 
 
 def build(kernels: list[Kernel]) -> list[bytes]:
-    """The files of kernels that differ only in their level, and that only if they have one lane."""
-    entry, layout = translate(kernels[0])
-    terms = [list(layout.terms(group).items()) for group in GROUPS]
-    header = json.dumps(dict(terms=terms, has_rows=layout.has_rows)).encode() + b"\n"
-    return [seal(header + _assemble(jit.link(entry), kernel.level)) for kernel in kernels]
+    """Their files. They must be of one level, since the first fixes that for the process."""
+    files = []
+    for kernel in kernels:
+        if files and not gc.isenabled():
+            gc.collect()  # or each would keep 100 MB
+            gc.freeze()
+        entry, layout = translate(kernel)
+        terms = [list(layout.terms(group).items()) for group in GROUPS]
+        header = json.dumps(dict(terms=terms, has_rows=layout.has_rows)).encode() + b"\n"
+        files.append(seal(header + _assemble(jit.link(entry), kernel.level)))
+    return files
 
 
 def translate(kernel: Kernel) -> tuple[Any, Layout]:

@@ -167,7 +167,7 @@ def step(function: Any = None, *, inline: bool = True, vectorize: bool = False) 
 def call_shared(
     builder: ir.IRBuilder, name: str, result: ir.Type, emit: Callable, *args: ir.Value
 ) -> ir.Value:
-    """Call a function whose body is emitted once for all steps, and inlined when they are linked."""
+    """Call a function whose body is emitted once for all steps, and inlined after `link`."""
     kind = ir.FunctionType(result, [value.type for value in args])
     if name not in _shared.globals:
         function = ir.Function(_shared, kind, name)
