@@ -18,6 +18,7 @@ from ._kernels.contract.job import CORE_AXES
 from ._model.arrays import check_size
 
 __all__ = ["solve", "workspace"]
+_REFUSAL = "batchqp.compiled takes no cones and no integrality: use batchqp.solve or a Solver."
 
 # Numba's cache of a caller names the modules of what it calls, as they were in earlier releases.
 sys.modules["batchqp._engine.embedded"] = sys.modules[open_job.__module__]
@@ -75,6 +76,10 @@ def solve(
     max_iter: int = -1,
     l1: Any = None,
     l1_center: Any = None,
+    G_cone: Any = None,
+    h_cone: Any = None,
+    cones: Any = None,
+    integrality: Any = None,
 ) -> int:
     """Solve one problem into `x`, and return its status: an integer to compare with `Status`.
 
@@ -94,7 +99,11 @@ def solve(
     tol : float
     max_iter : int
         Negative for the default.
+    G_cone, h_cone, cones, integrality
+        Refused with a ValueError. Use `batchqp.solve` or a `Solver` for these.
     """
+    if not (G_cone is None and h_cone is None and cones is None and integrality is None):
+        raise ValueError(_REFUSAL)
     if (G is None) != (h is None and h_lower is None) or (A is None) != (b is None):
         raise ValueError("G needs h or h_lower, A needs b, and limits need their matrix.")
     if l1 is None and l1_center is not None:
@@ -129,6 +138,8 @@ def solve(
 def _interpreted(*arguments: Any, **keywords: Any) -> int:
     """`solve` for a caller that is being debugged as plain Python. It always starts cold."""
     given = inspect.signature(solve).bind(*arguments, **keywords).arguments
+    if any(given.get(name) is not None for name in ("G_cone", "h_cone", "cones", "integrality")):
+        raise ValueError(_REFUSAL)
     arrays = {name: given[name] for name in CORE_AXES if name in given}
     limit = None if given.get("max_iter", -1) < 0 else given["max_iter"]
     result = solve_in_python(**arrays, tol=given.get("tol", 1e-9), max_iter=limit)

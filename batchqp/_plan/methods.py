@@ -83,8 +83,9 @@ FORMS = {
 
 # A fit's own methods, and the passes that give no verdict of their own.
 PACKED_FIT = PACKED._replace(module="packed.fit", purpose="sparse or wide least squares")
-PACKED_FIT = PACKED_FIT._replace(takes=_ALL - {SOFT_ROWS})
+PACKED_FIT = PACKED_FIT._replace(takes=_ALL - {SOFT_ROWS}, plain=False)
 POLISH = Method("least_squares", "fitting.least_squares", "ill-conditioned fits", _ALL, 1, 100)
+POLISH = POLISH._replace(plain=False)
 REDUCTION = Method("", "fitting.reduction", "factoring fits", width=8, bulk=2, job=jobs.FitJob)
 RESIDUALS = Method("", "fitting.residuals", "residuals of fits", _HARD, 8, 0, job=jobs.FitJob)
 RECHECK = Method("", "recheck", "checking answers found with slack variables", _ALL, 1, plain=False)

@@ -10,27 +10,13 @@ from math import inf
 from ..compiler.jit import step
 from ..cones.intervals import in_cone, limit_of
 from ..contract import codes
-from ..contract.tolerances import FLAT, ROUND_OFF, WELL_RESOLVED
+from ..contract.tolerances import FIRST_TRY, FLAT, ROUND_OFF, WELL_RESOLVED
 from ..iterative.convex_frame import accept, measure
 from ..kkt.system import add_response, combine_rows
-from ..linalg import (
-    absolute_dot,
-    add_multiple,
-    add_where,
-    copy,
-    copy_where,
-    dot,
-    max_product,
-    set_abs,
-)
+from ..linalg import absolute_dot, add_multiple, add_where, copy, copy_where, dot, max_product
 from ..simd import Block, Lanes, Mask, part, some, splat, where
 from ..verdicts.allowances import resolves_cost
-from ..verdicts.verify import (
-    optimal_by_all_terms,
-    set_exact_residual,
-    set_gradient,
-    strict_tolerance,
-)
+from ..verdicts.verify import optimal_by_all_terms, set_exact_residual, set_gradient
 from . import faces
 
 SCRATCH = dict(
@@ -72,10 +58,8 @@ def polish(w: Block, lanes: Mask, x_norm: Lanes, z_norm: Lanes) -> Mask:
         for count in range(_REFINEMENTS):
             refine(w, refining, ratio)
             move = max_product(part(w.rate, w.rows), part(w.row_scale, w.rows), w.n)
-            last_move, travel = (
-                where(refining, move, last_move),
-                travel + where(refining, move, 0.0),
-            )
+            last_move = where(refining, move, last_move)
+            travel += where(refining, move, 0.0)
             refining &= (last_move > _SETTLED * x_norm) | (count == 0)
             if not some(refining):
                 break
@@ -92,11 +76,8 @@ def polish(w: Block, lanes: Mask, x_norm: Lanes, z_norm: Lanes) -> Mask:
         level = where(same, where(level == USUAL, _LARGE, where(creeping, _SMALL, USUAL)), USUAL)
         # A definite P has one answer, and small residuals can still be far from it.
         creeping &= (done + 1 < _ROUNDS) | (last_move > _SETTLED * x_norm)
-        ready = (
-            trying
-            & ~creeping
-            & (same | (w.definite == 0.0) | ((done >= _PATIENT) & (travel < _STILL * x_norm)))
-        )
+        idle = (done >= _PATIENT) & (travel < _STILL * x_norm)
+        ready = trying & ~creeping & (same | (w.definite == 0.0) | idle)
         if some(ready):
             solved |= accept(w, ready, trying & (done == 0), x_norm, z_norm)
         if w.has_cones and w.cones and some(ready & same & ~solved):
@@ -173,7 +154,7 @@ def _accept_as_refined(w: Block, lanes: Mask, x_norm: Lanes, ratio: Lanes) -> Ma
     The answer stands if that step is round-off too, or follows a valley that is flat and level to
     the data's own precision. Without cones, the primal method refines such answers.
     """
-    lanes = optimal_by_all_terms(w, splat(w, strict_tolerance(w)), lanes, True)
+    lanes = optimal_by_all_terms(w, splat(w, min(w.job.tol, FIRST_TRY)), lanes, True)
     if not some(lanes):
         return lanes
     _, z_size, slope = measure(w)  # huge multipliers can hide an error by leaving their cones
@@ -182,7 +163,8 @@ def _accept_as_refined(w: Block, lanes: Mask, x_norm: Lanes, ratio: Lanes) -> Ma
     set_exact_residual(w, w.unbalanced)
     _find_step(w)
     move, size, bend = part(w.rate, w.rows), w.work_1, w.work_2
-    set_abs(size, move, w.n)
+    for j in range(w.n):
+        size[j] = abs(move[j])
     w.structure.cost_times(w, bend, move)
     terms = splat(w, 0.0)
     for j in range(w.n):

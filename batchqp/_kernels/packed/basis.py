@@ -202,7 +202,7 @@ def release(w: Block, c: int, curve: float) -> None:
 
 @step(inline=False)
 def exchange(w: Block, c: int, i: int, at: float) -> None:
-    """The entering constraint i takes a column that was let go, which is in `edge`.
+    """The entering constraint i takes a column that was let go, after `curve_of`.
 
     That column must be straight, or else none may be free.
     """

@@ -12,7 +12,7 @@ from ..contract.tolerances import INDEPENDENT
 from ..deadline import cut_short
 from ..linalg import add_multiple, copy, dot, fill
 from ..linalg.gram import lower_times_rows
-from ..simd import Block, Matrix, Vector, some, where
+from ..simd import Block, Lanes, Matrix, Vector, some, where
 
 
 @step(inline=False)
@@ -32,7 +32,7 @@ def find_images(w: Block, images: Matrix, J: Matrix, C: Matrix, squares: Vector)
 
 
 @step
-def _eliminate(w: Block, images: Matrix, i: int, row: Vector, square: float) -> None:
+def _eliminate(w: Block, images: Matrix, i: int, row: Vector, square: Lanes) -> None:
     """A step of modified Gram-Schmidt. The spare image holds the new row of Y meanwhile."""
     image, lift = images[i], images[w.constraints]
     left = dot(image, image, w.n)

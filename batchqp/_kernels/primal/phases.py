@@ -215,11 +215,8 @@ def conclude(w: Block) -> bool:
     find_multipliers(w, w.slope, 2)
     for noise in (0.0, 10.0 * ROUND_OFF):
         _publish(w, noise)
-        if (
-            w.centred
-            and verify.optimal_by_all_terms(w, w.job.tol, True, True)
-            and meets_rows_closely(w)
-        ):
+        passed = w.centred != 0 and verify.optimal_by_all_terms(w, w.job.tol, True, True)
+        if passed and meets_rows_closely(w):
             w.objective = 0.5 * compensated_quadratic(w, w.x, 2.0)
             return True
         if not w.centred and verify.optimal(w, w.job.tol, True):

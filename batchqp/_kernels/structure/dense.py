@@ -201,7 +201,7 @@ def rows_transposed_times(w: Block, out: Vector, z: Vector) -> None:
 
 @step
 def pick_row(w: Block, out: Vector, i: Lanes) -> None:
-    """Each lane's own row of C. In the plain copy that spans an eighth of the cache lines."""
+    """Each lane's own row of C. In the plain copy a row lies on few cache lines."""
     if not w.is_tiny and w.width > 1 and w.shared_rows:
         read_vector(out, row_places(i, start_of(w.plain_C), 8 * w.n), w.n)
     else:
