@@ -102,6 +102,8 @@ def test_wrong_calls_raise():
     ):
         with pytest.raises(ValueError, match=cause):
             compiled.solve(*arguments)
+    with pytest.raises(ValueError, match="no cones"):
+        compiled.solve(work, x, P, q, G_cone=P, h_cone=q, cones=(2,))
     with pytest.raises(TypingError, match="q must be a real array"):
         compiled.solve(work, x, P, q + 0j)
     with pytest.raises(ValueError, match="n is 0"):

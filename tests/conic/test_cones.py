@@ -1,11 +1,14 @@
 """Second-order cones and sparse matrices, on problems that are built from their answers."""
 
+import conic_families
+import families
 import numpy as np
 import pytest
+import soak
 from conic_families import FAMILIES, cone_surfaces
 from numpy.testing import assert_allclose, assert_array_equal
 from routes import as_sparse, sparse_first
-from truth import assert_solved, backwards, is_certificate, is_ray, kkt_error, one
+from truth import assert_solved, backwards, is_certificate, is_ray, kkt_error, one, times
 
 import batchqp
 from batchqp import Sparse, Status
@@ -48,6 +51,34 @@ def test_awkward_cones(family, form):
             ].all()
         decided += right.tolist()
     assert np.mean(decided) >= 0.9
+
+
+@pytest.mark.parametrize(
+    "family, seed, count, most",
+    [
+        (conic_families.inactive_cones, 21, 400, 0),  # a singular P, with costs up to 1e12
+        (conic_families.cone_surfaces, 23, 400, 0),
+        (conic_families.huge_active_radii, 32, 400, 4),
+        (conic_families.degenerate_cones, 36, 400, 8),  # multipliers that run away
+        (families.ill_conditioned, 4, 2000, 8),  # sides that keep changing, on the sparse factor
+    ],
+)
+def test_batches_from_the_soak(family, seed, count, most):
+    false, undecided = soak.trial(family, seed, count, seed % 2, None, seed % 5 == 4)[2:]
+    assert not false.any() and undecided.sum() <= most
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse"])
+@pytest.mark.parametrize("weight", [1e8, 1e10, 1e12, 1e14])
+def test_a_heavy_task_hides_no_light_one_beside_a_cone(form, weight):
+    """Both are exact in float64, and leave a valley free. The light one must still be met."""
+    rng = np.random.default_rng(0)
+    (heavy, light), x = rng.integers(-2, 3, (2, 200, 1, 5)), rng.integers(-2, 3, (200, 5))
+    P = weight * heavy.swapaxes(1, 2) * heavy + light.swapaxes(1, 2) * light
+    ball = dict(G_cone=np.eye(6, 5, -1), h_cone=20 * np.eye(6)[0], cones=[6])
+    result = solved_as(form, dict(P=P, q=-times(P, x)) | ball)
+    assert (result.solved | (result.status >= Status.MAX_ITER)).all()
+    assert (abs(times(light, result.x - x))[result.solved] <= 1e-5).all()
 
 
 @pytest.mark.parametrize("form", ["dense", "sparse"])

@@ -18,6 +18,8 @@ ROUTES = {
     "dual": (DUAL, EITHER, ROWS),
     "projection": (BOX, EITHER, {}),
     "tableau": (TABLEAU, EITHER, ROWS | dict(shared="PGA")),
+    "own tableaux": (TABLEAU, EITHER, ROWS),
+    "own rows' tableaux": (TABLEAU, EITHER, ROWS | dict(shared="P")),
     "minimum": (PACKED, FREE, ROWS),
     "minimum, shared": (PACKED, FREE, ROWS | dict(shared="PGA")),
     "vertex": (PACKED, VERTEX, ROWS),
@@ -26,7 +28,7 @@ ROUTES = {
 }
 SOFT = [(route, ("soft",)) for route in ROUTES if route != "projection"]
 for weights in (("soft_quadratic",), ("soft", "soft_quadratic")):
-    SOFT += [(route, weights) for route in ("dual", "tableau", "minimum", "minimum, shared")]
+    SOFT += [(k, weights) for k in ROUTES if k.startswith(("dual", "tableau", "own", "minimum"))]
 
 
 def drift(rng, problem):

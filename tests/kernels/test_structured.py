@@ -11,7 +11,9 @@ from truth import assert_solved, backwards, hessians, is_certificate, one, times
 import batchqp
 from batchqp import Status
 from batchqp._kernels.contract import codes
+from batchqp._kernels.contract.layout import MOST_OWN_ORDER
 from batchqp._plan.methods import DUAL, PACKED, TABLEAU
+from benchmarks.applications import deconvolution
 
 pytestmark = pytest.mark.kernels
 
@@ -58,15 +60,66 @@ def test_packed_gives_no_false_verdict(only, family, origin):
         assert decided >= (48 if family in families.FAMILIES else 8)
 
 
-@pytest.mark.parametrize("n, m, p", [(5, 12, 0), (12, 20, 4), (20, 0, 7)])
-def test_the_tableau_eliminates_shared_equalities(n, m, p):
-    problem, x = backwards(np.random.default_rng(n), 50, n, m, p, True, True, "PGA", active=0.15)
+@pytest.mark.parametrize("shared", ["PGA", "P", "GA", ""])
+@pytest.mark.parametrize("n, m, p", [(1, 1, 0), (5, 12, 0), (12, 20, 4), (21, 0, 7), (34, 62, 1)])
+def test_the_tableau_eliminates_equalities(n, m, p, shared):
+    problem, x = backwards(np.random.default_rng(n), 50, n, m, p, True, True, shared, active=0.15)
     if p:  # one that depends on the others
-        problem["A"] = np.vstack([problem["A"], problem["A"].sum(0)])
+        A = problem["A"]
+        problem["A"] = np.concatenate([A, A.sum(-2, keepdims=True)], -2)
         problem["b"] = np.c_[problem["b"], problem["b"].sum(1)]
     with forced(TABLEAU, then=DUAL):  # for the odd vertex with more than n active constraints
         assert_solved(problem, result := batchqp.solve(**problem), x)
     assert np.mean(result.method == "tableau") > 0.95
+
+
+@pytest.mark.parametrize("shared", ["PG", "G"])
+def test_the_tableau_reaches_the_apex_of_a_pyramid(only, shared):
+    """There x is zero, and its error is a weak curvature's inverse times the round-off in z."""
+    only(TABLEAU)
+    rng = np.random.default_rng(0)
+    root = rng.normal(size=(15, 10) if "P" in shared else (200, 15, 10))
+    P, sides = root @ root.swapaxes(-1, -2) + 1e-3 * np.eye(15), np.r_[np.eye(2), -np.eye(2)]
+    G, x = np.kron(np.eye(5), np.c_[sides, np.full(4, -0.5)]), np.zeros((200, 15))
+    x[:, 8::3], z = rng.uniform(1, 2, (200, 3)), rng.uniform(1, 2, (200, 20)) * (np.arange(20) < 8)
+    problem = dict(P=P, q=-times(P, x) - z @ G, G=G, h=np.zeros(20))
+    assert_solved(problem, batchqp.solve(**problem), x)
+
+
+@pytest.mark.parametrize("family", soak.FAMILIES, ids=lambda family: family.__name__)
+def test_own_tableaux_give_no_false_verdict(only, family):
+    only(TABLEAU)
+    for seed in range(3, 9):
+        assert not soak.trial(family, seed, 24, seed % 2)[2].any()
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf, 1e300, -1e3])
+def test_a_spoilt_tableau_changes_no_bit_of_its_neighbours(only, bad):
+    only(TABLEAU)
+    rng = np.random.default_rng(0)
+    problem, _ = backwards(rng, 120, 15, 20, 3, True, True, active=0.15)
+    clean, names = batchqp.solve(**problem), list(problem)
+    assert clean.solved.mean() > 0.95
+    for k in range(0, 120, 2):
+        problem[names[k // 2 % len(names)]][k].reshape(-1)[0] = bad
+    result = batchqp.solve(**problem)
+    assert_array_equal(result.status[1::2], clean.status[1::2])
+    assert_array_equal(result.x[1::2], clean.x[1::2])
+
+
+def test_own_tableaux_that_are_too_large_are_passed_on():
+    problem, x = backwards(np.random.default_rng(0), 16, 10, MOST_OWN_ORDER + 1, active=0.03)
+    with forced(TABLEAU, then=DUAL):
+        assert_solved(problem, result := batchqp.solve(**problem), x)
+    assert (result.method == DUAL.name).all()
+
+
+def test_steepest_edge_pricing_seldom_takes_a_neighbour_of_the_right_column(only):
+    """By the largest multiplier these take 22 iterations."""
+    only(PACKED, codes.VERTEX)
+    problem = deconvolution(np.random.default_rng(0), 300)
+    assert_solved(problem, result := batchqp.solve(**problem))
+    assert result.iterations.mean() < 18
 
 
 @pytest.mark.parametrize("origin", [codes.EITHER, codes.VERTEX])

@@ -60,6 +60,15 @@ def test_a_probe_of_bad_problems_spoils_no_other(monkeypatch, name, bad):
     assert_solved(one(problem, ~sampled), result[~sampled], x[~sampled])
 
 
+def test_own_tableaux_come_first_unless_they_would_leave_many_problems():
+    problem, x = backwards(np.random.default_rng(0), 800, 26, 24, active=0.5)
+    result = batchqp.solve(**problem)
+    assert (result.method == "tableau").all()
+    assert_solved(problem, result, x)
+    problem["G"][:, 1], problem["h"][:, 1] = -problem["G"][:, 0], -problem["h"][:, 0] - 1
+    assert first_of(problem) != "tableau"
+
+
 def test_a_stack_is_shared_only_if_every_matrix_is_the_same():
     problem, x = backwards(np.random.default_rng(0), 300, 6, 9, shared="PG")
     problem |= {name: np.tile(problem[name], (300, 1, 1)) for name in "PG"}

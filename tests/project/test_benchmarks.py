@@ -62,6 +62,15 @@ def test_fitted_weights_reproduce_times_that_some_weights_give():
     assert len(fit_costs.measure(workloads.make("mpc", 200))) == 4
 
 
+def test_a_budget_finds_time_in_every_phase():
+    command = [sys.executable, "-m", "benchmarks.limits.budget", "dense, 27", "--seconds", "0.5"]
+    root = Path(workloads.__file__).parents[1]
+    printed = subprocess.run(command, cwd=root, capture_output=True, text=True, check=True).stdout
+    _, method, _, *phases = printed.splitlines()[-1].strip("| ").split("|")
+    assert method.strip() == "tableau" and len(phases) == 5
+    assert all(float(cell.split("/")[0]) > 0 for cell in phases)
+
+
 def test_a_ratio_is_the_median_within_rounds():
     assert timing.ratio(np.array([2.0, 20.0, 50.0]), np.array([1.0, 10.0, 1.0])) == 2
 

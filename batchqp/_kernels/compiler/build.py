@@ -18,7 +18,7 @@ _PACKAGE = __name__.rsplit(".", 2)[0]
 
 def build(kernels: list[Kernel]) -> list[bytes]:
     """Their files. They must be of one level, since the first fixes that for the process."""
-    files = []
+    files: list[bytes] = []
     for kernel in kernels:
         if files and not gc.isenabled():
             gc.collect()  # or each would keep 100 MB
