@@ -46,8 +46,16 @@ def run(job: int, workspace: int, which: int, repeats: int) -> int:
     for j in range(w.n):
         w.M[j, j], integers(w.every)[j] = 1.0, j
     for _ in range(repeats):
-        _packed(w, which) if w.is_packed else _in_lanes(w, which)
+        _once(w, which)
     return 0
+
+
+@step
+def _once(w: Block, which: int) -> None:
+    if w.is_packed:
+        _packed(w, which)
+    else:
+        _in_lanes(w, which)
 
 
 @step

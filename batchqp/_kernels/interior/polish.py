@@ -73,13 +73,16 @@ def polish(w: Block, lanes: Mask, x_norm: Lanes, z_norm: Lanes) -> Mask:
         lowered |= level == _SMALL
         creeping = ~lowered & (creeping | moving)
         # When the same sides did not do, try a large penalty, then perhaps a small one.
-        level = where(same, where(level == USUAL, _LARGE, where(creeping, _SMALL, USUAL)), USUAL)
+        level = where(
+            same, where(level == USUAL, _LARGE, where(creeping | moving, _SMALL, USUAL)), USUAL
+        )
         # A definite P has one answer, and small residuals can still be far from it.
         creeping &= (done + 1 < _ROUNDS) | (last_move > _SETTLED * x_norm)
         idle = (done >= _PATIENT) & (travel < _STILL * x_norm)
-        ready = trying & ~creeping & (same | (w.definite == 0.0) | idle)
+        ready = trying & ~creeping & (same | idle | ((w.definite == 0.0) & (done >= 2)))
+        strict = trying & ((done == 0) | (last_move > _SETTLED * x_norm))
         if some(ready):
-            solved |= accept(w, ready, trying & (done == 0), x_norm, z_norm)
+            solved |= accept(w, ready, strict, x_norm, z_norm)
         if w.has_cones and w.cones and some(ready & same & ~solved):
             solved |= _accept_as_refined(w, ready & same & ~solved, x_norm, ratio)
         trying &= ~solved
