@@ -163,7 +163,7 @@ def judge(case, result):
         for i in np.flatnonzero(right & (abs(excess) > NEAR)):  # it may be this sum's round-off
             step = _exact(result.x[i]) - _exact(1.0 * case.x[i])
             slope = _exact(1.0 * case.gradient[i]) + _exact(problem["P"][i]) @ step / 2
-            excess[i] = float(step @ slope)
+            excess[i] = min(abs(step @ slope), 1e300)
         # The last bit of x is excused. Where a huge price is paid, so is any x that is right.
         bits, close = 4e-16 * abs(case.x), abs(way).max(-1) <= 1e-6
         paid = (abs(case.gradient) * bits).sum(-1) * np.where(close, 1e7, 1.0)

@@ -189,3 +189,16 @@ def test_a_row_that_bounds_a_dear_variable_is_met_closely(name, seed, i, method)
     family = next(family for family in exact_families.FAMILIES if family.__name__ == name)
     _, _, false, undecided = trial(family, seed, 2000, False, method=method)
     assert not false.any() and not (method in METHODS[:2] and undecided[i])
+
+
+@pytest.mark.parametrize(
+    "name, seed",
+    [
+        ("raw_box", 251),  # x runs out until the allowances overflow
+        ("heavy_box", 274),  # a ray whose slope is the round-off of its projection
+        ("mixed_costs", 289),  # a certificate whose residual is as large as its conflict
+    ],
+)
+def test_batches_that_the_soak_found(name, seed):
+    family = next(family for family in soak.FAMILIES if family.__name__ == name)
+    assert not soak.trial(family, seed, 2000, False, None, seed % 5 == 4)[2].any()

@@ -27,6 +27,8 @@ SCRATCH = dict(
 )
 
 _ROUNDS, _REFINEMENTS = 6, 3
+#: In this many first rounds, an answer counts only if its sides and its surfaces have settled.
+_EARLY = 2
 #: After this many rounds, sides that keep changing while x moves by less than this share are only
 #: round-off in a degenerate answer.
 _PATIENT, _STILL = 3, 1e-6
@@ -67,19 +69,18 @@ def polish(w: Block, lanes: Mask, x_norm: Lanes, z_norm: Lanes) -> Mask:
         same = ~revise_sides(w, trying, NOISE * x_norm)
         moving = last_move > _SETTLED * x_norm
         if w.has_cones:  # on a surface, the next round is the next step of Newton's method
-            same &= ~faces.choose(w, trying, ratio) & ~(moving & faces.curved(w) & (done < 2))
+            same &= ~faces.choose(w, trying, ratio) & ~(moving & faces.curved(w) & (done < _EARLY))
             moving &= same
             faces.settle(w, trying, ratio)
         lowered |= level == _SMALL
         creeping = ~lowered & (creeping | moving)
         # When the same sides did not do, try a large penalty, then perhaps a small one.
-        level = where(
-            same, where(level == USUAL, _LARGE, where(creeping | moving, _SMALL, USUAL)), USUAL
-        )
+        third = where(creeping | moving, _SMALL, USUAL)
+        level = where(same, where(level == USUAL, _LARGE, third), USUAL)
         # A definite P has one answer, and small residuals can still be far from it.
         creeping &= (done + 1 < _ROUNDS) | (last_move > _SETTLED * x_norm)
         idle = (done >= _PATIENT) & (travel < _STILL * x_norm)
-        ready = trying & ~creeping & (same | idle | ((w.definite == 0.0) & (done >= 2)))
+        ready = trying & ~creeping & (same | idle | ((w.definite == 0.0) & (done >= _EARLY)))
         strict = trying & ((done == 0) | (last_move > _SETTLED * x_norm))
         if some(ready):
             solved |= accept(w, ready, strict, x_norm, z_norm)

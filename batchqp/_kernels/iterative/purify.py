@@ -28,6 +28,9 @@ _ROUNDS, _PROJECTIONS = 6, 3
 _SUPPORT = 1e-7
 #: A step is purified when it bends, or nears a constraint, by less than this share of its descent.
 _NEARLY_A_RAY = 1e-3
+#: A ray keeps this share of the step's slope. Otherwise the step followed a weak curvature, and
+#: what is left may be the round-off of its projection.
+_KEPT = 1e-3
 #: A ray is first aimed this far inside each cone, where round-off cannot put it out again.
 _INWARDS = 1e-3
 
@@ -103,9 +106,11 @@ def seek_ray(w: Block, lanes: Mask, rates: Vector) -> Mask:
         return found
     copy(w.guess, rates, w.constraints)
     fill(w.normal_weight, 0.0, w.constraints)
+    slope = dot(w.q, ray, w.n) / max_product(ray, part(w.row_scale, w.rows), w.n)
     for done in range(_ROUNDS):
         _project_ray(w, _INWARDS if 2 * done < _ROUNDS else 0.0)
-        proved = lanes & proves_unbounded(w, ray, w.convex > 0.0)
+        descends = dot(w.q, ray, w.n) < _KEPT * slope
+        proved = lanes & descends & proves_unbounded(w, ray, w.convex > 0.0)
         copy_where(proved, w.proved_ray, ray, w.n)
         found, lanes = found | proved, lanes & ~proved
         if not some(lanes):

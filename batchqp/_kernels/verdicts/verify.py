@@ -149,6 +149,7 @@ def _gap_closed(w: Block, tol: Lanes, cost_terms: Lanes, row_terms: Lanes, refin
         gap, size = gap + residual(w, j) * w.x[j], size + net_size(w, j) * abs(w.x[j])
     slackness, error, paid = w.cone.complementarity(w)
     closed = abs(gap) + slackness <= GAP_FACTOR * tol * size + ROUND_OFF * cost_terms
+    closed &= cost_terms < inf  # once they overflow, so do all the allowances
     if w.has_rows and not refined:
         allowed = max(w.job.tol, LOOSEST) * (ORDINARY + paid + gradient_terms(w))
         closed &= error + UNIT_ROUND_OFF * row_terms <= allowed
@@ -189,7 +190,8 @@ def proves_infeasible(w: Block, z: Vector) -> Mask:
         w.structure.add_absolute_row(w, size, i, abs(z[i]))
     for j in range(w.n):
         passed &= abs(total[j]) - CERTIFICATE * size[j] <= 0.0
-        margin += abs(total[j] * w.x[j])
+        # What is left beyond round-off must not decide it at an ordinary x either.
+        margin += maximum(abs(total[j]) - ROUND_OFF * size[j], abs(total[j] * w.x[j]))
     return passed & (most + margin < 0.0)
 
 
