@@ -162,8 +162,8 @@ def _suits(method: Method, o: Outline, probed: bool = False) -> bool:
         return method is not PACKED or o.n >= _PACKED_N
     # The batch must repay building one, and its rows must not be too long.
     order = o.m + o.n * o.bounded
-    if m.OWN_MATRICES in o.needs:
-        return probed and order <= MOST_OWN_ORDER
+    if m.OWN_MATRICES in o.needs and not (probed and o.n >= _PACKED_N and order <= MOST_OWN_ORDER):
+        return False
     fits = o.n <= 256 and order <= min(512, 6 * o.n, o.n**2) and o.count >= 8 + order // 4
     return fits and (o.m + o.p > 0 or o.n > 4 or o.l1)
 

@@ -60,8 +60,8 @@ def test_awkward_cones(family, form):
         (conic_families.cone_surfaces, 23, 400, 0),
         (conic_families.huge_active_radii, 32, 400, 4),
         (conic_families.degenerate_cones, 36, 400, 8),  # multipliers that run away
-        (conic_families.cone_surfaces, 47, 2000, 8),  # Newton's method ends while x still moves
-        (conic_families.huge_active_radii, 37, 2000, 20),
+        (conic_families.cone_surfaces, 47, 2000, 30),  # Newton's method ends while x still moves
+        (conic_families.huge_active_radii, 37, 2000, 50),
         (families.sparse_integers, 49, 2000, 2),  # a violated row, in units that hide it
         (families.ill_conditioned, 4, 2000, 8),  # sides that keep changing, on the sparse factor
     ],

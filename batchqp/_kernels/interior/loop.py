@@ -118,7 +118,7 @@ def _restart(w: Block, lanes: Mask, x_norm: Lanes, z_norm: Lanes) -> None:
 @step
 def _follow_path(w: Block, running: Mask, target: Lanes) -> Mask:
     """Take at least one step. Returns the lanes that reached their target, with `side` set."""
-    arrived = stuck = running & False
+    arrived, stuck = running & False, running
     _survey(w)
     while True:
         running = count_iteration(w, running & (w.steps_left > 0.0))

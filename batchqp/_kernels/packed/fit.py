@@ -10,6 +10,7 @@ from ..block.load import load
 from ..compiler.jit import step
 from ..contract import codes
 from ..contract.job import INFLATION, LEAST_INFLATION, MOST_INFLATION, NULL_SHARE
+from ..contract.tolerances import VISIBLE
 from ..layouts import padded_layout
 from ..simd import Block, maximum, places, read_one, some, sqrt, write_one
 from ..simd.loops import slices
@@ -187,4 +188,5 @@ def _gains(w: Block, c: int, left: float, size: float) -> bool:
     if length <= read_one(_notes(w), NULL_SHARE) * reach and terms == 0.0:
         return False  # it adds no rank
     noise = 4.0 * _EPSILON * (reach * left + length * size + terms)
-    return excess(w, c, multiplier) > noise
+    hides_weights = 0.0 < VISIBLE * terms < noise  # then it must be right beyond round-off
+    return excess(w, c, multiplier) > (-noise if hides_weights else noise)
