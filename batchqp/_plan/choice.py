@@ -28,6 +28,8 @@ from .plan import CAPPED, UNDECIDED, UNMEASURED, Outline, Plan, Step
 _PACKED_N = 12
 #: From this n they usually do, for want of room in the cache.
 _LARGE_N = 40
+#: Below this n the dual method's factors stay in the nearest cache, and own tableaux gain nothing.
+_OWN_N = 16
 #: The entries of a dense problem that may be tried again as a sparse one.
 _MOST_AUGMENTED = 1 << 19
 #: Of one problem's open nodes: 128 MB.
@@ -162,7 +164,7 @@ def _suits(method: Method, o: Outline, probed: bool = False) -> bool:
         return method is not PACKED or o.n >= _PACKED_N
     # The batch must repay building one, and its rows must not be too long.
     order = o.m + o.n * o.bounded
-    if m.OWN_MATRICES in o.needs and not (probed and o.n >= _PACKED_N and order <= MOST_OWN_ORDER):
+    if m.OWN_MATRICES in o.needs and not (probed and o.n >= _OWN_N and order <= MOST_OWN_ORDER):
         return False
     fits = o.n <= 256 and order <= min(512, 6 * o.n, o.n**2) and o.count >= 8 + order // 4
     return fits and (o.m + o.p > 0 or o.n > 4 or o.l1)

@@ -22,9 +22,12 @@ ROUTES: dict[Route, str] = {
 WEIGHTS: dict[str, dict[str, float]] = {
     "packed": dict(vectors=35, load=1.3, factor=0.017, steps=150, updates=0.064, pricing=0.63),
     "packed from a vertex": dict(vectors=36, load=2.1, steps=210, updates=0.073, pricing=0.05),
-    "dual_active_set": dict(load=1.7, factor=0.02, products=0.66, steps=1.7, updates=0.08),
-    "tableau": dict(vectors=29, load=1.7, factor=0.03, products=0.41, updates=0.038)
-    | dict(building=0.53, gram=0.033),
+    "dual_active_set": dict(
+        vectors=14, load=1.7, factor=0.02, products=0.5, steps=1.4, updates=0.08
+    ),
+    "tableau": dict(
+        vectors=29, load=1.7, factor=0.03, products=0.41, building=0.53, gram=0.033, updates=0.04
+    ),
     "gradient_projection": dict(load=0.6, steps=2, factor=0.013),
 }
 
