@@ -15,8 +15,8 @@ import batchqp
 
 from . import compare, peers, structured, workloads
 from .timing import figure, ratio, seconds, table
+from .tracked import mpc
 from .tracked.cvxpy import MODELS
-from .tracked.mpc import Horizon
 from .versus import loop, one_by_one
 
 _COUNT, _FEW, _ROUNDS = 1024, 32, 5
@@ -58,7 +58,7 @@ def with_structure(job: str, name: str, *solvers: str) -> Row:
 
 
 def long_horizon(job: str, horizon: int) -> Row:
-    fleet = Horizon()
+    fleet = mpc.Horizon()
     fleet.setup(horizon)
     plants = list(zip(fleet.A, fleet.B, fleet.x, strict=True))[:_FEW]
 

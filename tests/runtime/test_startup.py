@@ -339,9 +339,9 @@ def test_compiled_runs_as_python_when_numba_is_switched_off(install):
 
 
 @pytest.mark.kernels
-@pytest.mark.parametrize(("m", "shared"), [(0, ""), (6, ""), (6, "PG")])
-def test_a_kernel_for_one_size_is_never_waited_for_and_changes_no_bit(monkeypatch, m, shared):
-    problem, _ = backwards(np.random.default_rng(0), 2000, 3, m, bounds=True, shared=shared)
+@pytest.mark.parametrize("m, p, shared", [(0, 0, ""), (6, 0, ""), (6, 0, "PG"), (5, 1, "PGA")])
+def test_a_kernel_for_one_size_is_never_waited_for_and_changes_no_bit(monkeypatch, m, p, shared):
+    problem, _ = backwards(np.random.default_rng(0), 2000, 3, m, p, bounds=True, shared=shared)
     load, sized = loader.load_if_built, []
 
     def general_only(kernel):

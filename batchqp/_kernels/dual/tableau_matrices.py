@@ -44,7 +44,7 @@ def _build_plain(w: Block) -> None:
     copy_first_lane(C, w.C, w.rows_1, w.n)
     _build(w, images, J, C, scale, tableau.shared(w))
     fill(scale, 1.0, w.n_1)
-    set_gram(w, plain(w.H, w.n_1, w.n_1), corner(images, w.rows, 0), scale, w.n, w.n)
+    set_gram(w, plain(w.H, w.n_1, w.n_1), corner(images, w.rows, 0), scale, w.n, w.job.n)
 
 
 @step
@@ -53,11 +53,11 @@ def _build(w: Block, images: Matrix, J: Matrix, C: Matrix, squares: Vector, K: M
     find_images(w, images, J, C, squares)
     for i in range(w.order):
         image, whole = images[p + i], squares[p + i]
-        left = dot(image, image, w.n) if p else whole
+        left = dot(image, image, w.job.n) if p else whole
         square = where(left > INDEPENDENT * whole, left, whole)
         w.scale[i] = squares[i] = where(square > 0.0, 1.0 / sqrt(square), 0.0)
     squares[w.order] = 0.0
-    set_gram(w, K, corner(images, p, 0), squares, w.order, w.n)
+    set_gram(w, K, corner(images, p, 0), squares, w.order, w.job.n)
     fill(K[w.order], 0.0, w.order + 1)
 
 
